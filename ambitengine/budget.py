@@ -1,0 +1,71 @@
+"""Limits on work and memory, and the signal to stop, for whatever runs inside `with Budget(...).applied()`.
+
+Work is counted in estimated seconds of one core. A budget only ever refuses or stops: no result depends on it.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
+
+from ambitengine.errors import OverLimit, Stopped
+
+
+@dataclass(frozen=True)
+class Budget:
+    seconds: float = math.inf
+    """The most estimated work that one step may take."""
+    memory: float = 8 * 2**30
+    """The most bytes that one step may hold."""
+    threads: int | None = None
+    """Threads over blocks of paths; None is one per core."""
+    should_stop: Callable[[], bool] | None = None
+    """Polled between steps, from any thread; when it is true the computation raises `Stopped`."""
+    on_progress: Callable[[float], None] | None = None
+    """Told the share of the paths that are done."""
+    paths: int = 1
+    """The number of paths that the sampler being planned will draw."""
+
+    @contextmanager
+    def applied(self) -> Iterator[None]:
+        token = _current.set(self)
+        try:
+            yield
+        finally:
+            _current.reset(token)
+
+
+_DEFAULT = Budget()
+_current: ContextVar[Budget] = ContextVar("budget", default=_DEFAULT)
+
+
+def current() -> Budget:
+    return _current.get()
+
+
+@contextmanager
+def planning_for(paths: int) -> Iterator[None]:
+    """Let `require` refuse a sampler for its cost over all the paths, before the sampler is built."""
+    with replace(current(), paths=paths).applied():
+        yield
+
+
+def require(what: str, *, seconds: float = 0, seconds_per_path: float = 0, floats: float = 0, pointer: str = "") -> None:
+    """Refuse `what` if its estimated work, or its memory in 8-byte numbers, is past the limit. Call it first."""
+    checkpoint()
+    budget = current()
+    work = seconds + seconds_per_path * budget.paths
+    if not work <= budget.seconds:
+        detail = f"{what} needs an estimated {work:.3g} s of work, over the work limit of {budget.seconds:g} s"
+        raise OverLimit(f"{detail}; ask for fewer points or paths, or a looser tolerance", "seconds", pointer)
+    if not 8 * floats <= budget.memory:
+        detail = f"{what} needs an estimated {floats / 2**17:.3g} MiB, over the memory limit of"
+        raise OverLimit(f"{detail} {budget.memory / 2**20:g} MiB; ask for fewer points or paths", "memory", pointer)
+
+
+def checkpoint() -> None:
+    """Raise `Stopped` if the caller has asked for it. Long loops call this once a round."""
+    should_stop = current().should_stop
+    if should_stop is not None and should_stop():
+        raise Stopped

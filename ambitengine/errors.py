@@ -1,0 +1,44 @@
+"""The ways in which the engine says no."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class Refusal(ValueError):
+    """A bad or impossible request. `detail` says what to change, and the JSON pointer `pointer` says where.
+
+    Raised inside a schema's validator, the pointer is relative to that schema. Raised by an operation such as
+    `simulate`, it starts with the argument's name, which is also the request's field: `/model/kernel`, `/tolerance`.
+    """
+
+    def __init__(self, detail: str, pointer: str = "") -> None:
+        super().__init__(detail)
+        self.detail = detail
+        self.pointer = pointer
+
+
+class OverLimit(Refusal):
+    """The estimated work or memory is past the limit named by `limit`: "seconds" or "memory"."""
+
+    def __init__(self, detail: str, limit: str, pointer: str = "") -> None:
+        super().__init__(detail, pointer)
+        self.limit = limit
+
+
+class Stopped(Exception):
+    """The caller asked a running computation to stop."""
+
+
+class NoFormula(Exception):
+    """The quantity may exist but has no deterministic method here; callers fall back on Monte Carlo."""
+
+
+@contextmanager
+def nested(outer: str, replacing: str = "") -> Iterator[None]:
+    """Re-root refusals whose pointer starts with `replacing` at `outer`, for a part that sits inside a whole."""
+    try:
+        yield
+    except Refusal as refusal:
+        if refusal.pointer.startswith(replacing):
+            refusal.pointer = outer + refusal.pointer.removeprefix(replacing)
+        raise

@@ -1,0 +1,43 @@
+"""The base class and field types of everything that a request can describe."""
+
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+
+
+class Schema(BaseModel):
+    """Frozen and hashable; unknown fields and non-finite numbers are refused. A field's docstring describes it."""
+
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        allow_inf_nan=False,
+        validate_default=True,
+        use_attribute_docstrings=True,
+        serialize_by_alias=True,
+        defer_build=True,
+    )
+
+
+def _without_negative_zero(value: float) -> float:
+    return value + 0.0
+
+
+def _whole_float_as_int(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+# Strict, so that text and booleans are not read as numbers. 1 and 1.0 give the same value in every type here.
+_ONE_ZERO = AfterValidator(_without_negative_zero)
+_WHOLE_FLOATS = BeforeValidator(_whole_float_as_int)
+
+Real = Annotated[float, Field(strict=True), _ONE_ZERO]
+Positive = Annotated[float, Field(strict=True, gt=0)]
+NonNegative = Annotated[float, Field(strict=True, ge=0), _ONE_ZERO]
+Probability = Annotated[float, Field(strict=True, ge=0, le=1), _ONE_ZERO]
+OpenProbability = Annotated[float, Field(strict=True, gt=0, lt=1)]
+Correlation = Annotated[float, Field(strict=True, ge=-1, le=1), _ONE_ZERO]
+Index = Annotated[int, Field(strict=True, ge=0, lt=2**53), _WHOLE_FLOATS]
+Count = Annotated[int, Field(strict=True, ge=1, lt=2**53), _WHOLE_FLOATS]
+Dimension = Annotated[int, Field(strict=True, ge=1, le=3), _WHOLE_FLOATS]
+Flag = Annotated[bool, Field(strict=True)]
