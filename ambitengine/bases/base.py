@@ -4,9 +4,15 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from decimal import Decimal
+
+import numpy as np
 
 from ambitengine.arrays import Array, Rng
+from ambitengine.bases.series import wide_arithmetic
 from ambitengine.schema import Schema
+
+_LOG_NEGLIGIBLE = 46.0  # e^-46 is 1e-20
 
 
 @dataclass(frozen=True)
@@ -33,8 +39,17 @@ class ExponentialRange:
     includes_high: bool = False
 
     def __contains__(self, theta: float) -> bool:
-        on_edge = (theta == self.low and self.includes_low) or (theta == self.high and self.includes_high)
-        return theta == 0 or self.low < theta < self.high or on_edge
+        return bool(self.holds(theta))
+
+    def holds(self, theta: float | Array) -> Array:
+        """`in`, for each of an array."""
+        above = theta >= self.low if self.includes_low or self.low == 0 else theta > self.low
+        below = theta <= self.high if self.includes_high or self.high == 0 else theta < self.high
+        return np.logical_and(above, below)
+
+    def __str__(self) -> str:
+        opening, closing = "[" if self.low in self else "(", "]" if self.high in self else ")"
+        return f"{opening}{self.low + 0.0:.12g}, {self.high + 0.0:.12g}{closing}"
 
 
 @dataclass(frozen=True)
@@ -49,21 +64,40 @@ class Jumps:
 class Basis(Schema):
     """A homogeneous Lévy basis L. Everything but `sample` describes L(A) for a set A of measure 1."""
 
-    @abstractmethod
     def log_laplace(self, z: Array) -> Array:
         """K(z) = log E e^{zL}, to full relative precision however small z is.
 
         Real z gives real values, +inf outside `exponential_range`. Complex z, with its real part in that range,
         gives the branch that is continuous from K(0) = 0; so K(iθ) is the log-characteristic function.
         """
+        z = np.asarray(z)
+        flat = z.astype(complex if np.iscomplexobj(z) else float, copy=False).reshape(-1)
+        with np.errstate(all="ignore"):
+            if np.iscomplexobj(flat):
+                return self._log_laplace(flat).reshape(z.shape)
+            inside = self.exponential_range.holds(flat)
+            if inside.all():
+                return self._log_laplace(flat).reshape(z.shape)
+            return np.where(inside, self._log_laplace(np.where(inside, flat, 0.0)), np.inf).reshape(z.shape)
+
+    @abstractmethod
+    def _log_laplace(self, z: Array) -> Array:
+        """K on a flat array whose real parts are in range, with floating-point warnings off."""
 
     @property
     @abstractmethod
     def exponential_range(self) -> ExponentialRange: ...
 
-    @abstractmethod
     def cumulant(self, order: int) -> float:
         """The cumulant of any order from 1, or NaN if the moment of that order does not exist."""
+        if order >= self.tail_index:
+            return math.nan
+        with wide_arithmetic():
+            return float(self._cumulants(int(order))[-1]) + 0.0
+
+    @abstractmethod
+    def _cumulants(self, count: int) -> list[Decimal]:
+        """The first `count` cumulants, all of which exist, under `wide_arithmetic`."""
 
     @property
     def tail_index(self) -> float:
@@ -71,8 +105,17 @@ class Basis(Schema):
         return math.inf
 
     @property
-    @abstractmethod
-    def support(self) -> Support: ...
+    def support(self) -> Support:
+        finite_variation = self.activity_index < 1
+        return Support(
+            nonnegative=finite_variation and not self.has_downward_jumps and self.drift >= 0,
+            nonpositive=finite_variation and not self.has_upward_jumps and self.drift <= 0,
+            span=self._span,
+        )
+
+    @property
+    def _span(self) -> float | None:
+        return None
 
     @property
     @abstractmethod
@@ -83,14 +126,19 @@ class Basis(Schema):
     def has_downward_jumps(self) -> bool: ...
 
     @property
-    @abstractmethod
     def small_argument_order(self) -> float:
-        """The p with |K(iθ)| ~ |θ|^p as θ → 0, logarithms aside: where a kernel f is small, |f|^p must be integrable."""
+        """The p with |K(iθ)| ~ |θ|^p as θ → 0, logarithms aside: where a kernel f is small, |f|^p must integrate."""
+        return 1.0 if self.tail_index > 1 and self.cumulant(1) != 0 else min(self.tail_index, 2.0)
 
     @property
-    @abstractmethod
     def large_argument_order(self) -> float:
-        """The same as θ → ∞, for where a kernel is large: 2 with a Gaussian part, 0 for gamma or finitely many jumps."""
+        """The same as θ → ∞, for where a kernel is large: 2 with a Gaussian part, 0 for gamma or finite activity."""
+        return 1.0 if self.drift else self.activity_index
+
+    @property
+    def activity_index(self) -> float:
+        """The Blumenthal–Getoor index of the small jumps, or 2 with a Gaussian part. Below 1 is finite variation."""
+        return 0.0
 
     @property
     def jump_rate(self) -> float:
@@ -108,16 +156,45 @@ class Basis(Schema):
         return None
 
     def parts(self) -> "tuple[Basis, ...]":
-        """Independent bases that add up to this one, so that each can take its own best sampler. One at most is Gaussian."""
+        """Independent bases that add up to this one, each to take its own best sampler. One at most is Gaussian."""
         return (self,)
 
     def jumps(self, measure: float) -> Jumps | None:
-        """The basis as finitely many jumps and nothing else, exact to rounding on sets of `measure` or more, or None."""
+        """The basis as finitely many jumps alone, exact to rounding on sets of `measure` or more, or None."""
         return None
 
     @abstractmethod
+    def _tilted(self, theta: float) -> "Basis":
+        """The basis with K(z + θ) − K(θ), for a θ in range other than 0."""
+
+    def magnitude(self, measure: float) -> float:
+        """A size that |L(A)| passes with probability under 1e-19, by Chernoff's bound; inf for heavy tails."""
+        if measure == 0:
+            return 0.0
+        allowed, support = self.exponential_range, self.support
+        sides = ((allowed.high, support.nonpositive), (allowed.low, support.nonnegative))
+        return max((self._tail_bound(measure, edge) for edge, empty in sides if not empty), default=0.0)
+
+    def _tail_bound(self, measure: float, edge: float) -> float:
+        theta = np.exp2(np.arange(-1000, 1000, 0.5))
+        if math.isfinite(edge):
+            theta = np.append(theta[theta < abs(edge)], abs(edge) * (1 - np.exp2(-np.arange(1.0, 12))))
+        with np.errstate(all="ignore"):
+            bounds = (measure * self.log_laplace(np.copysign(theta, edge)) + _LOG_NEGLIGIBLE) / theta
+        return max(0.0, float(np.fmin.reduce(bounds, initial=np.inf)))
+
     def sample(self, rng: Rng, measure: float | Array, shape: tuple[int, ...]) -> Array:
         """A new float array of independent draws of L(A). `measure` broadcasts to `shape`; a measure of 0 gives 0."""
+        measures = np.asarray(measure, dtype=float)
+        if 0 in shape or not measures.any():
+            return np.zeros(shape)
+        with np.errstate(all="ignore"):
+            values = self._sample(rng, measures.reshape(()) if measures.size == 1 else measures, tuple(shape) or (1,))
+        return values.reshape(shape)
+
+    @abstractmethod
+    def _sample(self, rng: Rng, measure: Array, shape: tuple[int, ...]) -> Array:
+        """`sample` for a shape that is not empty, with floating-point warnings off."""
 
     @abstractmethod
     def draw_seconds(self, measure: float) -> float:
@@ -125,5 +202,29 @@ class Basis(Schema):
 
     @property
     def sampling_error(self) -> float:
-        """A bound on the gap between the distribution function of `sample` and the true one; 0 if exact to rounding."""
+        """A bound on the gap between the distribution function of `sample` and the true one; 0 if exact."""
         return 0.0
+
+
+class RisingJumps(Basis):
+    """A basis whose jumps are all upward."""
+
+    @property
+    def has_upward_jumps(self) -> bool:
+        return True
+
+    @property
+    def has_downward_jumps(self) -> bool:
+        return False
+
+
+class TwoSidedJumps(Basis):
+    """A basis that jumps both ways."""
+
+    @property
+    def has_upward_jumps(self) -> bool:
+        return True
+
+    @property
+    def has_downward_jumps(self) -> bool:
+        return True

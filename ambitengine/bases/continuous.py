@@ -1,0 +1,246 @@
+"""The Gaussian, gamma, inverse Gaussian and normal inverse Gaussian bases."""
+
+import math
+from decimal import Decimal
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+from scipy import special
+
+from ambitengine.arrays import Array, Rng
+from ambitengine.bases import draws
+from ambitengine.bases.base import Basis, ExponentialRange, Jumps, RisingJumps, TwoSidedJumps
+from ambitengine.bases.series import ZERO, compose, power_derivatives, total
+from ambitengine.errors import Refusal
+from ambitengine.schema import NonNegative, Positive, Real
+
+
+def log_one_minus(z: Array, edge: float) -> Array:
+    """log(1 − z/edge), accurate near 0 and near the edge, and where z/edge would overflow."""
+    ratio = z / edge
+    values = special.log1p(-ratio)
+    far = ~(np.abs(ratio) < 1e300) | (ratio.real > 0.9)
+    if far.any():
+        values[far] = np.log(edge - z[far]) - math.log(edge)
+    return values
+
+
+def tempered_root(z: Array, gamma: float) -> Array:
+    """√(γ² − 2z), without squaring a γ that is huge or tiny."""
+    if 1e-150 < gamma < 1e150:
+        return math.sqrt(2) * np.sqrt(gamma * gamma / 2 - z)
+    size = np.maximum(np.sqrt(np.abs(z)), max(gamma, 1e-300))
+    return size * np.sqrt((gamma / size) ** 2 - 2 * (z / size / size))
+
+
+class Gaussian(Basis):
+    """L(A) ~ N(mean·m, variance·m) on a set of measure m."""
+
+    type: Literal["gaussian"] = "gaussian"
+    """The kind of basis."""
+    mean: Real = 0
+    """The mean per unit of measure."""
+    variance: NonNegative = 1
+    """The variance per unit of measure; 0 gives a pure drift."""
+
+    def _log_laplace(self, z: Array) -> Array:
+        return z * (self.mean + self.variance / 2 * z)
+
+    @property
+    def exponential_range(self) -> ExponentialRange:
+        return ExponentialRange()
+
+    def _cumulants(self, count: int) -> list[Decimal]:
+        return [Decimal(self.mean), Decimal(self.variance), *[ZERO] * count][:count]
+
+    @property
+    def _span(self) -> float | None:
+        return None if self.mean or self.variance else 1.0
+
+    @property
+    def has_upward_jumps(self) -> bool:
+        return False
+
+    @property
+    def has_downward_jumps(self) -> bool:
+        return False
+
+    @property
+    def activity_index(self) -> float:
+        return 2.0 if self.variance else 0.0
+
+    @property
+    def jump_rate(self) -> float:
+        return math.inf if self.variance else 0.0
+
+    @property
+    def drift(self) -> float:
+        return 0.0 if self.variance else self.mean
+
+    @property
+    def gaussian_moments(self) -> tuple[float, float]:
+        return self.mean, self.variance
+
+    def _tilted(self, theta: float) -> Basis:
+        return Gaussian(mean=self.mean + self.variance * theta, variance=self.variance)
+
+    def _sample(self, rng: Rng, measure: Array, shape: tuple[int, ...]) -> Array:
+        values = rng.standard_normal(shape) if self.variance else np.zeros(shape)
+        values *= math.sqrt(self.variance) * np.sqrt(measure)
+        if self.mean:
+            values += self.mean * measure
+        return values
+
+    def draw_seconds(self, measure: float) -> float:
+        return 12e-9 if self.variance else 2e-9
+
+
+class Gamma(RisingJumps):
+    """L(A) ~ Gamma(shape·m, rate) on a set of measure m."""
+
+    type: Literal["gamma"] = "gamma"
+    """The kind of basis."""
+    shape: Positive
+    """The shape per unit of measure."""
+    rate: Positive
+    """The rate, or 1 over the scale."""
+
+    def _log_laplace(self, z: Array) -> Array:
+        return -self.shape * log_one_minus(z, self.rate)
+
+    @property
+    def exponential_range(self) -> ExponentialRange:
+        return ExponentialRange(high=self.rate)
+
+    def _cumulants(self, count: int) -> list[Decimal]:
+        rate = Decimal(self.rate)
+        return power_derivatives(Decimal(self.shape) / rate, Decimal(1), rate, count)
+
+    def jumps(self, measure: float) -> Jumps:
+        """Bondesson's series, cut where what is left is below the rounding of L(A)."""
+        depth = min(draws.LOG_ROUNDING * (1 + 1 / max(self.shape * float(measure), 1e-3)), 700.0)
+
+        def draw(rng: Rng, count: int) -> Array:
+            with np.errstate(over="ignore", under="ignore"):
+                return np.exp(rng.uniform(-depth, 0, count)) * rng.standard_exponential(count) / self.rate
+
+        return Jumps(self.shape * depth, draw)
+
+    def _tilted(self, theta: float) -> Basis:
+        return Gamma(shape=self.shape, rate=self.rate - theta)
+
+    def _sample(self, rng: Rng, measure: Array, shape: tuple[int, ...]) -> Array:
+        values = draws.gamma(rng, self.shape * measure, shape)
+        values /= self.rate
+        return values
+
+    def draw_seconds(self, measure: float) -> float:
+        form = self.shape * measure
+        return min(2e-9 + 3e-5 * form, 20e-9) if form <= draws.SMALL_SHAPE else 35e-9 if form < 1 else 20e-9
+
+
+class InverseGaussian(RisingJumps):
+    """L(A) ~ IG(δm, γ), of mean δm/γ and variance δm/γ³: K(z) = δ(γ − √(γ² − 2z))."""
+
+    type: Literal["inverse_gaussian"] = "inverse_gaussian"
+    """The kind of basis."""
+    delta: Positive
+    """δ, the level that a Brownian motion must reach, per unit of measure."""
+    gamma: Positive
+    """γ, the drift of that Brownian motion."""
+
+    def _log_laplace(self, z: Array) -> Array:
+        half_sum = (self.gamma + tempered_root(z, self.gamma)) / 2
+        return self.delta * (z / (half_sum if self.gamma else np.where(z == 0, 1, half_sum)))
+
+    @property
+    def exponential_range(self) -> ExponentialRange:
+        high = self.gamma * self.gamma / 2
+        return ExponentialRange(high=high, includes_high=high < math.inf)
+
+    def _cumulants(self, count: int) -> list[Decimal]:
+        gamma = Decimal(self.gamma)
+        return power_derivatives(Decimal(self.delta) / gamma, Decimal("0.5"), gamma * gamma / 2, count)
+
+    @property
+    def tail_index(self) -> float:
+        return math.inf if self.gamma else 0.5
+
+    @property
+    def activity_index(self) -> float:
+        return 0.5
+
+    def _tilted(self, theta: float) -> Basis:
+        # Not validated, since the edge of the range gives γ = 0.
+        return self.model_copy(update={"gamma": float(tempered_root(np.array(theta), self.gamma))})
+
+    def _sample(self, rng: Rng, measure: Array, shape: tuple[int, ...]) -> Array:
+        return draws.inverse_gaussian(rng, self.delta * measure, self.gamma, shape)
+
+    def draw_seconds(self, measure: float) -> float:
+        return 25e-9
+
+
+class NormalInverseGaussian(TwoSidedJumps):
+    """K(z) = μz + δ(√(α² − β²) − √(α² − (β + z)²)): a Brownian motion with drift β on an inverse Gaussian clock."""
+
+    type: Literal["nig"] = "nig"
+    """The kind of basis."""
+    alpha: Positive
+    """α, the steepness of the tails."""
+    beta: Real = 0
+    """β, the asymmetry, between −α and α."""
+    delta: Positive
+    """δ, the scale per unit of measure."""
+    mu: Real = 0
+    """μ, the location per unit of measure."""
+
+    @model_validator(mode="after")
+    def _check_asymmetry(self) -> Self:
+        if abs(self.beta) >= self.alpha:
+            raise Refusal(f"beta must lie strictly between -alpha and alpha, here ±{self.alpha:g}", "/beta")
+        return self
+
+    @property
+    def _gamma(self) -> float:
+        return math.sqrt(self.alpha - self.beta) * math.sqrt(self.alpha + self.beta)
+
+    def _log_laplace(self, z: Array) -> Array:
+        roots = self._gamma + np.sqrt(self.alpha - self.beta - z) * np.sqrt(self.alpha + self.beta + z)
+        if not self._gamma:
+            roots[z == 0] = 1
+        return z * (self.mu + self.delta * ((2 * self.beta + z) / roots))
+
+    @property
+    def exponential_range(self) -> ExponentialRange:
+        return ExponentialRange(-self.alpha - self.beta, self.alpha - self.beta, True, True)
+
+    def _cumulants(self, count: int) -> list[Decimal]:
+        alpha, beta = Decimal(self.alpha), Decimal(self.beta)
+        square = (alpha - beta) * (alpha + beta)
+        clock = power_derivatives(Decimal(self.delta) / square.sqrt(), Decimal("0.5"), square / 2, count)
+        first, *rest = compose(clock, [beta, Decimal(1), *[ZERO] * count][:count])
+        return [total([first, Decimal(self.mu)]), *rest]
+
+    @property
+    def tail_index(self) -> float:
+        return math.inf if self._gamma else 0.5
+
+    @property
+    def activity_index(self) -> float:
+        return 1.0
+
+    def _tilted(self, theta: float) -> Basis:
+        # Not validated, since the edges of the range give |β| = α.
+        return self.model_copy(update={"beta": min(max(self.beta + theta, -self.alpha), self.alpha)})
+
+    def _sample(self, rng: Rng, measure: Array, shape: tuple[int, ...]) -> Array:
+        clock = draws.inverse_gaussian(rng, self.delta * measure, self._gamma, shape)
+        values = draws.normal_mixture(rng, clock, self.beta)
+        if self.mu:
+            values += self.mu * measure
+        return values
+
+    def draw_seconds(self, measure: float) -> float:
+        return 40e-9

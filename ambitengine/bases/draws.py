@@ -1,0 +1,119 @@
+"""Standard laws drawn in bulk, for parameters of any size. Each parameter broadcasts to `shape`."""
+
+import math
+
+import numpy as np
+
+from ambitengine.arrays import Array, Rng
+from ambitengine.bases.base import Jumps
+
+RARE = 0.7
+"""Below this many events a cell, scattering the events is quicker than visiting the cells."""
+SMALL_SHAPE = 0.01
+LOG_UNDERFLOW = 745.0
+LOG_ROUNDING = 37.0
+_NORMAL_COUNTS = 1e8
+
+
+def at(values: Array, shape: tuple[int, ...], cells: Array) -> Array:
+    """The entries at the flat indices `cells` of `values` broadcast to `shape`. A scalar stays a scalar."""
+    if np.ndim(values) == 0:
+        return values
+    if values.size == math.prod(shape):
+        return values.reshape(-1)[cells]
+    if values.shape[-1] == values.size:
+        return values.reshape(-1)[cells % values.size]
+    return np.broadcast_to(values, shape)[np.unravel_index(cells, shape)]
+
+
+def arrivals(rng: Rng, mean: Array, shape: tuple[int, ...]) -> Array:
+    """The flat index of each event, when every cell has a Poisson number of them. Takes time max(mean) a cell."""
+    size, most = math.prod(shape), mean.max()
+    cells = rng.integers(size, size=rng.poisson(most * size))
+    return cells if np.ndim(mean) == 0 else cells[rng.random(cells.size) * most < at(mean, shape, cells)]
+
+
+def scattered(rng: Rng, jumps: Jumps, measure: Array, shape: tuple[int, ...]) -> Array:
+    """The sum of the jumps in each cell, drawn jump by jump."""
+    cells = arrivals(rng, jumps.rate * measure, shape)
+    values = np.zeros(shape)
+    np.add.at(values.reshape(-1), cells, jumps.draw(rng, cells.size))
+    return values
+
+
+def poisson(rng: Rng, mean: Array, shape: tuple[int, ...]) -> Array:
+    """Poisson counts, as floats."""
+    if mean.max() <= _NORMAL_COUNTS:
+        return rng.poisson(mean, shape).astype(float)
+    # numpy's acceptance test loses digits as the mean grows. This expansion of the quantile is off by mean^-1.5.
+    large = mean > _NORMAL_COUNTS
+    normal, root = rng.standard_normal(shape), np.sqrt(np.clip(mean, _NORMAL_COUNTS, 1e308))
+    whole = np.floor(mean)
+    rest = np.nan_to_num(mean - whole) + normal * root + (normal**2 + 2) * (1 / 6 - normal / (72 * root))
+    return np.where(large, whole + np.floor(rest), rng.poisson(np.where(large, 0.0, mean), shape))
+
+
+def gamma(rng: Rng, form: Array, shape: tuple[int, ...]) -> Array:
+    """Gamma draws of rate 1 and shape parameter `form`.
+
+    Small shapes take one round of Ahrens and Dieter's method GS. Nearly every proposal is then so small that it
+    underflows or is accepted without a test; the few that are rejected are drawn afresh by numpy.
+    """
+    most = form.max()
+    if most > SMALL_SHAPE:
+        return rng.standard_gamma(form, shape)
+    if most * LOG_UNDERFLOW > RARE:
+        return _small_gamma(rng, form, rng.standard_exponential(shape))
+    values = np.zeros(shape)
+    reach = form * (LOG_UNDERFLOW + 1)
+    cells = arrivals(rng, reach, shape)
+    exponentials = -np.log1p(rng.random(cells.size) * np.expm1(-at(reach, shape, cells)))
+    values.reshape(-1)[cells] = _small_gamma(rng, at(form, shape, cells), exponentials)
+    return values
+
+
+def _small_gamma(rng: Rng, form: Array, exponentials: Array) -> Array:
+    logs = np.subtract(np.log1p(form / math.e), exponentials, out=exponentials)
+    logs /= form
+    cells = np.flatnonzero(logs > -LOG_ROUNDING)
+    values = np.exp(logs, out=logs)
+    tested, forms = values.reshape(-1)[cells], np.broadcast_to(at(form, values.shape, cells), cells.shape)
+    barrier = tested.copy()
+    tail = np.flatnonzero(tested > 1)
+    tested[tail] = 1 + rng.standard_exponential(tail.size)
+    barrier[tail] = (1 - forms[tail]) * np.log(tested[tail])
+    rejected = np.flatnonzero(rng.standard_exponential(cells.size) < barrier)
+    tested[rejected] = rng.standard_gamma(forms[rejected])
+    values.reshape(-1)[cells] = tested
+    return values
+
+
+def inverse_gaussian(rng: Rng, delta: Array, gamma: float, shape: tuple[int, ...]) -> Array:
+    """IG(δ, γ) by Michael, Schucany and Haas's two roots, δ²/t and t/γ², written so that nothing cancels."""
+    product = np.minimum(delta * gamma, 1e300)
+    half_square = rng.standard_normal(shape)
+    half_square *= half_square
+    half_square *= 0.5
+    t = half_square + 2 * product
+    t *= half_square
+    np.sqrt(t, out=t)
+    t += half_square
+    t += product
+    uniform = rng.random(out=half_square)
+    uniform *= t + product
+    cells = np.flatnonzero(uniform < product)
+    larger = t.reshape(-1)[cells] / gamma / gamma
+    np.divide(delta, t, out=t)
+    t *= delta
+    t.reshape(-1)[cells] = larger
+    return t if product.max() < 1e300 else np.where(product < 1e300, t, delta / gamma)
+
+
+def normal_mixture(rng: Rng, variances: Array, slope: float) -> Array:
+    """slope·V + √V·Z for the variances V, which are overwritten."""
+    values = rng.standard_normal(variances.shape)
+    roots = np.sqrt(variances, out=variances)
+    if slope:
+        values += slope * roots
+    values *= roots
+    return values

@@ -1,0 +1,203 @@
+"""The laws of the jumps of a compound Poisson basis."""
+
+import math
+from abc import abstractmethod
+from decimal import Decimal
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from ambitengine.arrays import Array, Rng
+from ambitengine.bases import draws
+from ambitengine.bases.base import ExponentialRange, Support
+from ambitengine.bases.lattice import common_span
+from ambitengine.bases.series import power_derivatives, total
+from ambitengine.errors import Refusal
+from ambitengine.schema import NonNegative, Positive, Probability, Real, Schema
+
+
+def expm1_less_linear(z: Array) -> Array:
+    """e^z − 1 − z for |z| up to 0.1."""
+    return z * z * np.polyval([1 / math.factorial(n) for n in range(11, 1, -1)], z)
+
+
+def exponential_sum(z: Array, values: Array, weights: Array) -> Array:
+    """Σ weight·(e^{value·z} − 1). Near 0 the linear terms are summed first, since those of opposite signs cancel."""
+    result = sum(weight * np.expm1(value * z) for value, weight in zip(values, weights, strict=True))
+    near = np.abs(z) * np.abs(values).max() < 0.1
+    if values.min() < 0 < values.max() and near.any():
+        small, terms = z[near], values * weights
+        slope = terms.sum() if abs(terms.sum()) > 2e-16 * np.abs(terms).sum() else 0.0
+        curved = sum(weight * expm1_less_linear(value * small) for value, weight in zip(values, weights, strict=True))
+        result[near] = slope * small + curved
+    return result
+
+
+class JumpLaw(Schema):
+    """The law of one jump J."""
+
+    @abstractmethod
+    def transform(self, z: Array) -> Array:
+        """E e^{zJ} − 1."""
+
+    @property
+    def exponential_range(self) -> ExponentialRange:
+        return ExponentialRange()
+
+    @abstractmethod
+    def moments(self, count: int) -> list[Decimal]: ...
+
+    @property
+    @abstractmethod
+    def support(self) -> Support: ...
+
+    @property
+    def nonzero_probability(self) -> float:
+        return 1.0
+
+    @abstractmethod
+    def tilted(self, theta: float) -> "tuple[float, AnyJumpLaw]":
+        """E e^{θJ}, and the law weighted by e^{θJ}."""
+
+    @abstractmethod
+    def draw(self, rng: Rng, count: int) -> Array: ...
+
+    @abstractmethod
+    def compound(self, rng: Rng, mean: Array, shape: tuple[int, ...]) -> Array:
+        """Sums of a Poisson number of jumps, in time that does not grow with its mean."""
+
+
+class NormalJumps(JumpLaw):
+    """Jumps N(mean, variance)."""
+
+    type: Literal["normal"] = "normal"
+    """The law of the jumps."""
+    mean: Real
+    """The mean of a jump."""
+    variance: NonNegative
+    """The variance of a jump."""
+
+    def transform(self, z: Array) -> Array:
+        exponent = z * (self.mean + self.variance / 2 * z)
+        return np.where(exponent.real < -draws.LOG_UNDERFLOW, -1.0, np.expm1(exponent))
+
+    def moments(self, count: int) -> list[Decimal]:
+        values = [Decimal(1), Decimal(self.mean)]
+        for order in range(1, count):
+            values.append(values[1] * values[-1] + order * Decimal(self.variance) * values[-2])
+        return values[1:]
+
+    @property
+    def support(self) -> Support:
+        return Support() if self.variance else Support(self.mean >= 0, self.mean <= 0, common_span([self.mean]))
+
+    @property
+    def nonzero_probability(self) -> float:
+        return 1.0 if self.mean or self.variance else 0.0
+
+    def tilted(self, theta: float) -> "tuple[float, AnyJumpLaw]":
+        weight = float(np.exp(theta * (self.mean + self.variance / 2 * theta)))
+        return weight, NormalJumps(mean=self.mean + self.variance * theta, variance=self.variance)
+
+    def draw(self, rng: Rng, count: int) -> Array:
+        return rng.normal(self.mean, math.sqrt(self.variance), count)
+
+    def compound(self, rng: Rng, mean: Array, shape: tuple[int, ...]) -> Array:
+        counts = draws.poisson(rng, mean, shape)
+        return self.mean * counts + math.sqrt(self.variance) * draws.normal_mixture(rng, counts, 0.0)
+
+
+class ExponentialJumps(JumpLaw):
+    """Positive jumps of density rate·e^{−rate·x}."""
+
+    type: Literal["exponential"] = "exponential"
+    """The law of the jumps."""
+    rate: Positive
+    """1 over the mean of a jump."""
+
+    def transform(self, z: Array) -> Array:
+        return z / (self.rate - z)
+
+    @property
+    def exponential_range(self) -> ExponentialRange:
+        return ExponentialRange(high=self.rate)
+
+    def moments(self, count: int) -> list[Decimal]:
+        return power_derivatives(Decimal(1), Decimal(1), Decimal(self.rate), count + 1)[1:]
+
+    @property
+    def support(self) -> Support:
+        return Support(nonnegative=True)
+
+    def tilted(self, theta: float) -> "tuple[float, AnyJumpLaw]":
+        return self.rate / (self.rate - theta), ExponentialJumps(rate=self.rate - theta)
+
+    def draw(self, rng: Rng, count: int) -> Array:
+        return rng.exponential(1 / self.rate, count)
+
+    def compound(self, rng: Rng, mean: Array, shape: tuple[int, ...]) -> Array:
+        return rng.standard_gamma(draws.poisson(rng, mean, shape)) / self.rate
+
+
+class DiscreteJumps(JumpLaw):
+    """Jumps that take each of `values` with its probability."""
+
+    type: Literal["discrete"] = "discrete"
+    """The law of the jumps."""
+    values: Annotated[tuple[Real, ...], Field(min_length=1, max_length=256)]
+    """The sizes that a jump can have."""
+    probabilities: Annotated[tuple[Probability, ...], Field(min_length=1, max_length=256)]
+    """One for each value; they sum to 1."""
+
+    @model_validator(mode="after")
+    def _check_probabilities(self) -> Self:
+        if len(self.probabilities) != len(self.values):
+            raise Refusal(f"give one probability for each of the {len(self.values)} values", "/probabilities")
+        if abs(sum(self.probabilities) - 1) > 1e-9:
+            raise Refusal(f"the probabilities must sum to 1, not {sum(self.probabilities):.12g}", "/probabilities")
+        return self
+
+    @property
+    def _atoms(self) -> tuple[Array, Array]:
+        weights = np.array(self.probabilities)
+        return np.array(self.values)[weights > 0], weights[weights > 0] / math.fsum(weights)
+
+    def transform(self, z: Array) -> Array:
+        return exponential_sum(z, *self._atoms)
+
+    def moments(self, count: int) -> list[Decimal]:
+        atoms = [(Decimal(value), Decimal(weight)) for value, weight in zip(*self._atoms, strict=True)]
+        return [total([weight * value**order for value, weight in atoms]) for order in range(1, count + 1)]
+
+    @property
+    def support(self) -> Support:
+        values = self._atoms[0].tolist()
+        return Support(min(values) >= 0, max(values) <= 0, common_span(values))
+
+    @property
+    def nonzero_probability(self) -> float:
+        values, weights = self._atoms
+        return math.fsum(weights[values != 0])
+
+    def tilted(self, theta: float) -> "tuple[float, AnyJumpLaw]":
+        values, weights = self._atoms
+        weights = weights * np.exp(theta * values)
+        law = DiscreteJumps(values=values.tolist(), probabilities=(weights / weights.sum()).tolist())
+        return float(weights.sum()), law
+
+    def draw(self, rng: Rng, count: int) -> Array:
+        values, weights = self._atoms
+        return values[np.searchsorted(np.cumsum(weights[:-1]), rng.random(count), side="right")]
+
+    def compound(self, rng: Rng, mean: Array, shape: tuple[int, ...]) -> Array:
+        sums = np.zeros(shape)
+        for value, weight in zip(*self._atoms, strict=True):
+            if weight * mean.max() < draws.RARE:
+                np.add.at(sums.reshape(-1), draws.arrivals(rng, weight * mean, shape), value)
+            else:
+                sums += value * draws.poisson(rng, weight * mean, shape)
+        return sums
+
+
+AnyJumpLaw = Annotated[NormalJumps | ExponentialJumps | DiscreteJumps, Field(discriminator="type")]
