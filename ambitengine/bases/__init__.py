@@ -1,9 +1,10 @@
 """Lévy bases: the noise that every model integrates."""
 
 from ambitengine.bases.base import Basis, ExponentialRange, Jumps, Support
-from ambitengine.bases.composite import AnyBasis, BasisSum
+from ambitengine.bases.composite import AnyBasis, BasisSum, Esscher, Subordinated
 from ambitengine.bases.continuous import Gamma, Gaussian, InverseGaussian, NormalInverseGaussian
 from ambitengine.bases.counting import CompoundPoisson, NegativeBinomial, Poisson, Skellam
+from ambitengine.bases.hyperbolic import GeneralizedInverseGaussian, StudentT
 from ambitengine.bases.jump_laws import DiscreteJumps, ExponentialJumps, NormalJumps
 from ambitengine.bases.stable import Stable
 
@@ -13,10 +14,12 @@ __all__ = [
     "BasisSum",
     "CompoundPoisson",
     "DiscreteJumps",
+    "Esscher",
     "ExponentialJumps",
     "ExponentialRange",
     "Gamma",
     "Gaussian",
+    "GeneralizedInverseGaussian",
     "InverseGaussian",
     "Jumps",
     "NegativeBinomial",
@@ -25,5 +28,7 @@ __all__ = [
     "Poisson",
     "Skellam",
     "Stable",
+    "StudentT",
+    "Subordinated",
     "Support",
 ]

@@ -155,6 +155,10 @@ class Basis(Schema):
         """The mean and variance if the basis is Gaussian (a variance of 0 included), else None."""
         return None
 
+    @property
+    def is_zero(self) -> bool:
+        return not (self.has_upward_jumps or self.has_downward_jumps or self.activity_index or self.drift)
+
     def parts(self) -> "tuple[Basis, ...]":
         """Independent bases that add up to this one, each to take its own best sampler. One at most is Gaussian."""
         return (self,)

@@ -2,27 +2,52 @@
 
 import math
 from decimal import Decimal
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, ValidationError, model_validator
 
 from ambitengine.arrays import Array, Rng
 from ambitengine.bases.base import Basis, ExponentialRange, Jumps
 from ambitengine.bases.continuous import Gamma, Gaussian, InverseGaussian, NormalInverseGaussian
 from ambitengine.bases.counting import CompoundPoisson, NegativeBinomial, Poisson, Skellam
+from ambitengine.bases.hyperbolic import GeneralizedInverseGaussian, StudentT
 from ambitengine.bases.lattice import common_span
 from ambitengine.bases.series import total
 from ambitengine.bases.stable import Stable
+from ambitengine.bases.subordination import Subordination, remembered
+from ambitengine.errors import Refusal
+from ambitengine.schema import Real
+
+_MOST_BASES = 64
 
 
-class BasisSum(Basis):
+def _count(basis: Basis) -> int:
+    inner = [each for _, value in basis for each in (value if isinstance(value, tuple) else [value])]
+    return 1 + sum(_count(each) for each in inner if isinstance(each, Basis))
+
+
+class _Composite(Basis):
+    @model_validator(mode="after")
+    def _check_size(self) -> Self:
+        if _count(self) > _MOST_BASES:
+            raise Refusal(f"one basis may be built from at most {_MOST_BASES} others; use fewer")
+        return self
+
+
+class BasisSum(_Composite):
     """The sum of independent bases: K = Σ Kᵢ."""
 
     type: Literal["sum"] = "sum"
     """The kind of basis."""
     terms: Annotated[tuple["AnyBasis", ...], Field(min_length=1, max_length=32)]
     """The bases to add."""
+
+    @model_validator(mode="after")
+    def _check_overflow(self) -> Self:
+        if not all(map(math.isfinite, self.parts()[0].gaussian_moments or ())):
+            raise Refusal("the Gaussian terms add up past the range of a float; rescale the units", "/terms")
+        return self
 
     def _log_laplace(self, z: Array) -> Array:
         return sum((term._log_laplace(z) for term in self.terms), np.zeros_like(z))
@@ -42,7 +67,7 @@ class BasisSum(Basis):
 
     @property
     def _span(self) -> float | None:
-        spans = [part._span for part in self.parts() if part.jump_rate or part.drift]
+        spans = [part._span for part in self.parts() if not part.is_zero]
         return None if None in spans else common_span(span for span in spans if span)
 
     @property
@@ -97,7 +122,7 @@ class BasisSum(Basis):
         return Jumps(rate, draw)
 
     def _tilted(self, theta: float) -> Basis:
-        return BasisSum.model_construct(terms=tuple(term._tilted(theta) for term in self.terms))
+        return self.model_copy(update={"terms": tuple(term._tilted(theta) for term in self.terms)})
 
     def _sample(self, rng: Rng, measure: Array, shape: tuple[int, ...]) -> Array:
         first, *others = self.parts()
@@ -114,6 +139,114 @@ class BasisSum(Basis):
         return sum(term.sampling_error for term in self.terms)
 
 
+class Subordinated(Subordination, _Composite):
+    """`basis` over the random measure `clock`: K(z) = K_clock(K_basis(z))."""
+
+    type: Literal["subordinated"] = "subordinated"
+    """The kind of basis."""
+    basis: "AnyBasis"
+    """The basis that is run on the clock."""
+    clock: "AnyBasis"
+    """A positive basis, whose value on a set is the measure that `basis` is given."""
+
+    @model_validator(mode="after")
+    def _check_clock(self) -> Self:
+        if not self.clock.support.nonnegative or self.clock.is_zero:
+            raise Refusal("the clock must be a positive basis, such as gamma, inverse_gaussian or poisson", "/clock")
+        return self
+
+
+class Esscher(_Composite):
+    """The law of `basis` weighted by e^{θx}: K(z + θ) − K(θ)."""
+
+    type: Literal["esscher"] = "esscher"
+    """The kind of basis."""
+    basis: "AnyBasis"
+    """The basis to tilt."""
+    theta: Real
+    """θ, at which E e^{θL} must be finite."""
+
+    @model_validator(mode="after")
+    def _check_theta(self) -> Self:
+        allowed = self.basis.exponential_range
+        if self.theta not in allowed:
+            raise Refusal(f"theta must lie in {allowed}, where E exp(theta·L) is finite for this basis", "/theta")
+        try:
+            self._law  # noqa: B018
+        except (ValidationError, ArithmeticError):
+            detail = "this tilt takes the basis's parameters out of their bounds; move theta towards 0"
+            raise Refusal(detail, "/theta") from None
+        return self
+
+    @property
+    @remembered
+    def _law(self) -> Basis:
+        """The same law in closed form."""
+        with np.errstate(all="ignore"):
+            return self.basis._tilted(self.theta) if self.theta else self.basis
+
+    def _log_laplace(self, z: Array) -> Array:
+        return self._law._log_laplace(z)
+
+    @property
+    def exponential_range(self) -> ExponentialRange:
+        return self._law.exponential_range
+
+    def _cumulants(self, count: int) -> list[Decimal]:
+        return self._law._cumulants(count)
+
+    @property
+    def tail_index(self) -> float:
+        return self._law.tail_index
+
+    @property
+    def _span(self) -> float | None:
+        return self._law._span
+
+    @property
+    def has_upward_jumps(self) -> bool:
+        return self._law.has_upward_jumps
+
+    @property
+    def has_downward_jumps(self) -> bool:
+        return self._law.has_downward_jumps
+
+    @property
+    def activity_index(self) -> float:
+        return self._law.activity_index
+
+    @property
+    def jump_rate(self) -> float:
+        return self._law.jump_rate
+
+    @property
+    def drift(self) -> float:
+        return self._law.drift
+
+    @property
+    def gaussian_moments(self) -> tuple[float, float] | None:
+        return self._law.gaussian_moments
+
+    def parts(self) -> tuple[Basis, ...]:
+        return self._law.parts()
+
+    def jumps(self, measure: float) -> Jumps | None:
+        return self._law.jumps(measure)
+
+    def _tilted(self, theta: float) -> Basis:
+        return self._law._tilted(theta)
+
+    def _sample(self, rng: Rng, measure: Array, shape: tuple[int, ...]) -> Array:
+        return self._law._sample(rng, measure, shape)
+
+    def draw_seconds(self, measure: float) -> float:
+        return self._law.draw_seconds(measure)
+
+    @property
+    def sampling_error(self) -> float:
+        return self._law.sampling_error
+
+
 AnyBasis = Annotated[
     Gaussian
     | Poisson
@@ -124,6 +257,10 @@ AnyBasis = Annotated[
     | NegativeBinomial
     | Skellam
     | CompoundPoisson
-    | BasisSum,
+    | StudentT
+    | GeneralizedInverseGaussian
+    | Subordinated
+    | BasisSum
+    | Esscher,
     Field(discriminator="type"),
 ]

@@ -1,9 +1,11 @@
 """Standard laws drawn in bulk, for parameters of any size. Each parameter broadcasts to `shape`."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
+from ambitengine import budget
 from ambitengine.arrays import Array, Rng
 from ambitengine.bases.base import Jumps
 
@@ -24,6 +26,33 @@ def at(values: Array, shape: tuple[int, ...], cells: Array) -> Array:
     if values.shape[-1] == values.size:
         return values.reshape(-1)[cells % values.size]
     return np.broadcast_to(values, shape)[np.unravel_index(cells, shape)]
+
+
+Sampler = Callable[[Array, int], Array]
+"""That many draws, for one parameter or for a flat array of as many."""
+
+
+def by_case(chosen: Array, first: Sampler, second: Sampler, parameter: Array, shape: tuple[int, ...]) -> Array:
+    """Draws from `first` where `chosen` holds for the parameter, and from `second` elsewhere."""
+    size = math.prod(shape)
+    flat = np.broadcast_to(parameter, shape).reshape(-1) if parameter.ndim else parameter
+    if chosen.all() or not chosen.any():
+        return (first if chosen.all() else second)(flat, size).reshape(shape)
+    values, mask = np.empty(size), np.broadcast_to(chosen, shape).reshape(-1)
+    for sampler, cells in ((first, np.flatnonzero(mask)), (second, np.flatnonzero(~mask))):
+        values[cells] = sampler(flat[cells], cells.size)
+    return values.reshape(shape)
+
+
+def by_rejection(propose: Callable[[Array, int], tuple[Array, Array]], parameter: Array, size: int) -> Array:
+    """A `Sampler` from a function that gives proposals, and whether each is accepted."""
+    values, accepted = propose(parameter, size)
+    waiting = np.flatnonzero(~accepted)
+    while waiting.size:
+        budget.checkpoint()
+        values[waiting], accepted = propose(at(parameter, (size,), waiting), waiting.size)
+        waiting = waiting[~accepted]
+    return values
 
 
 def arrivals(rng: Rng, mean: Array, shape: tuple[int, ...]) -> Array:

@@ -12,19 +12,16 @@ from ambitengine.arrays import Array, Rng
 from ambitengine.bases import draws
 from ambitengine.bases.base import ExponentialRange, Support
 from ambitengine.bases.lattice import common_span
-from ambitengine.bases.series import power_derivatives, total
+from ambitengine.bases.series import expm1_less_linear, power_derivatives, total
 from ambitengine.errors import Refusal
 from ambitengine.schema import NonNegative, Positive, Probability, Real, Schema
 
 
-def expm1_less_linear(z: Array) -> Array:
-    """e^z − 1 − z for |z| up to 0.1."""
-    return z * z * np.polyval([1 / math.factorial(n) for n in range(11, 1, -1)], z)
-
-
 def exponential_sum(z: Array, values: Array, weights: Array) -> Array:
     """Σ weight·(e^{value·z} − 1). Near 0 the linear terms are summed first, since those of opposite signs cancel."""
-    result = sum(weight * np.expm1(value * z) for value, weight in zip(values, weights, strict=True))
+    result = np.zeros_like(z)
+    for value, weight in zip(values, weights, strict=True):
+        result += weight * np.expm1(value * z)
     near = np.abs(z) * np.abs(values).max() < 0.1
     if values.min() < 0 < values.max() and near.any():
         small, terms = z[near], values * weights

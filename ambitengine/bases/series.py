@@ -1,9 +1,13 @@
-"""Cumulants as power series, in decimals: high orders cancel, and pass the range of a float on the way."""
+"""Power series. Cumulants are kept in decimals: high orders cancel, and pass the range of a float on the way."""
 
 import decimal
 import math
 from contextlib import AbstractContextManager
 from decimal import Decimal
+
+import numpy as np
+
+from ambitengine.arrays import Array
 
 _WIDE = decimal.Context(prec=80, Emax=decimal.MAX_EMAX, Emin=decimal.MIN_EMIN, traps=[])
 ZERO = Decimal(0)
@@ -39,3 +43,8 @@ def compose(outer: list[Decimal], inner: list[Decimal]) -> list[Decimal]:
         ]
         result = [value + derivative * term for value, term in zip(result, bell[1:], strict=True)]
     return result
+
+
+def expm1_less_linear(z: Array) -> Array:
+    """e^z − 1 − z for |z| up to 0.1."""
+    return z * z * np.polyval([1 / math.factorial(n) for n in range(11, 1, -1)], z)

@@ -1,4 +1,4 @@
-"""The stable basis."""
+"""The stable basis, and the tempered stable one that is its Esscher transform."""
 
 import math
 from decimal import Decimal
@@ -8,15 +8,13 @@ import numpy as np
 from pydantic import Field
 
 from ambitengine.arrays import Array, Rng
+from ambitengine.bases import stable_draws, thorin
 from ambitengine.bases.base import Basis, ExponentialRange
-from ambitengine.bases.continuous import Gaussian
-from ambitengine.bases.series import ZERO
+from ambitengine.bases.continuous import Gaussian, log_one_minus
+from ambitengine.bases.series import ZERO, power_derivatives, total
+from ambitengine.bases.stable_draws import half_turn_cosine, half_turn_tangent
+from ambitengine.errors import Refusal
 from ambitengine.schema import Correlation, Positive, Real
-
-
-def half_turn_cosine(alpha: float) -> float:
-    """cos(πα/2), accurate near α = 1."""
-    return math.sin(math.pi / 2 * (1 - alpha))
 
 
 class Stable(Basis):
@@ -36,11 +34,6 @@ class Stable(Basis):
     loc: Real = 0
     """The location per unit of measure."""
 
-    @property
-    def _skew(self) -> float:
-        """β tan(πα/2)."""
-        return self.beta * math.sin(math.pi / 2 * min(self.alpha, 2 - self.alpha)) / half_turn_cosine(self.alpha)
-
     def _log_laplace(self, z: Array) -> Array:
         if self.alpha == 2:
             return z * (self.loc + self.scale * (self.scale * z))
@@ -50,7 +43,11 @@ class Stable(Basis):
             return np.zeros_like(z)
         size = np.abs(z.imag)
         spread = (self.scale * size) ** self.alpha
-        skew = -2 / math.pi * self.beta * np.log(np.where(size > 0, size, 1)) if self.alpha == 1 else self._skew
+        skew = (
+            -2 / math.pi * self.beta * np.log(np.where(size > 0, size, 1))
+            if self.alpha == 1
+            else self.beta * half_turn_tangent(self.alpha)
+        )
         values = (-spread).astype(complex)
         values.imag = self.loc * z.imag + (np.sign(z.imag) * skew * spread if self.beta else 0.0)
         return values
@@ -93,57 +90,91 @@ class Stable(Basis):
         return (self.loc, 2 * self.scale * self.scale) if self.alpha == 2 else None
 
     def _tilted(self, theta: float) -> Basis:
-        return Gaussian(mean=self.loc, variance=2 * self.scale * self.scale)._tilted(theta)
+        if self.alpha == 2:
+            return Gaussian(mean=self.loc, variance=2 * self.scale * self.scale)._tilted(theta)
+        if not 1e-100 <= self.scale * abs(theta) <= 1e100:
+            raise Refusal("|theta|·scale must lie between 1e-100 and 1e100, or theta be 0", "/theta")
+        return TemperedStable(stable=self, rate=abs(theta))
 
     def _sample(self, rng: Rng, measure: Array, shape: tuple[int, ...]) -> Array:
-        if self.alpha == 2:
-            values = rng.standard_normal(shape)
-            values *= self.scale * np.sqrt(2 * measure)
-        elif self.alpha == 1:
-            values = self._sample_at_one(rng, self.scale * measure, shape)
-        else:
-            values = self._sample_off_one(rng, measure, shape)
+        values = stable_draws.stable(rng, self.alpha, self.beta, self.scale, measure, shape)
         if self.loc:
             values += self.loc * measure
         return values
 
-    def _sample_at_one(self, rng: Rng, scale: Array, shape: tuple[int, ...]) -> Array:
-        angle = _open_angles(rng, shape)
-        values = np.tan(angle)
-        if self.beta:
-            lever = 1 + 2 / math.pi * self.beta * angle
-            # The logarithm of the scale is the shift that this law takes on when it is scaled.
-            logs = np.log(np.where(scale > 0, scale, 1)) - np.log(
-                rng.standard_exponential(shape) * np.cos(angle) / lever
-            )
-            values = lever * values + 2 / math.pi * self.beta * logs
-        values *= scale
+    def draw_seconds(self, measure: float) -> float:
+        return 15e-9 if self.alpha == 2 else 25e-9 if self.alpha == 1 and not self.beta else 80e-9
+
+
+class TemperedStable(Basis):
+    """A stable basis with β = ±1, whose jumps of size x are thinned by e^{−rate·|x|}."""
+
+    stable: Stable
+    """The basis before tempering."""
+    rate: Positive
+    """The rate of tempering."""
+
+    @property
+    def _mass(self) -> float:
+        """(scale·rate)^α: on a set of measure 1 over this, the law turns from stable to Gaussian."""
+        return (self.stable.scale * self.rate) ** self.stable.alpha
+
+    def _log_laplace(self, z: Array) -> Array:
+        base, s = self.stable, -self.stable.beta * z
+        logs = log_one_minus(-s, self.rate)
+        if base.alpha == 1:
+            curved = np.where(s == -self.rate, 0, (self.rate + s) * logs)
+            return base.loc * z + 2 / math.pi * base.scale * (curved + s * math.log(self.rate))
+        rise = np.where(s == -self.rate, -1, np.expm1(base.alpha * logs))
+        return base.loc * z - self._mass / half_turn_cosine(base.alpha) * rise
+
+    @property
+    def exponential_range(self) -> ExponentialRange:
+        if self.stable.beta > 0:
+            return ExponentialRange(high=self.rate, includes_high=True)
+        return ExponentialRange(low=-self.rate, includes_low=True)
+
+    def _cumulants(self, count: int) -> list[Decimal]:
+        alpha, rate = self.stable.alpha, Decimal(self.stable.beta * self.rate)
+        mean = stable_draws.tempered_mean(alpha) - (2 / math.pi * math.log(self.rate) if alpha == 1 else 0)
+        variance = 2 / math.pi if alpha == 1 else alpha * (1 - alpha) / half_turn_cosine(alpha)
+        unit = Decimal(self._mass) / rate
+        higher = power_derivatives(unit * Decimal(variance) / rate, 2 - Decimal(alpha), rate, count - 1)
+        return [total([Decimal(self.stable.loc), unit * Decimal(mean)]), *higher]
+
+    @property
+    def has_upward_jumps(self) -> bool:
+        return self.stable.has_upward_jumps
+
+    @property
+    def has_downward_jumps(self) -> bool:
+        return self.stable.has_downward_jumps
+
+    @property
+    def activity_index(self) -> float:
+        return self.stable.alpha
+
+    @property
+    def drift(self) -> float:
+        return self.stable.drift
+
+    def _tilted(self, theta: float) -> Basis:
+        whole = theta - self.stable.beta * self.rate
+        return self.stable._tilted(whole) if whole else self.stable
+
+    def _sample(self, rng: Rng, measure: Array, shape: tuple[int, ...]) -> Array:
+        base, shift = self.stable, self.stable.loc
+        values = stable_draws.tempered(rng, base.alpha, np.minimum(self._mass * measure, 1e300), shape)
+        values /= base.beta * self.rate
+        if base.alpha == 1:
+            shift -= 2 / math.pi * base.beta * base.scale * math.log(self.rate)
+        if shift:
+            values += shift * measure
         return values
 
-    def _sample_off_one(self, rng: Rng, measure: Array, shape: tuple[int, ...]) -> Array:
-        alpha, skew = self.alpha, self._skew
-        angle = _open_angles(rng, shape)
-        turned = alpha * angle
-        turned += math.atan(skew)
-        # In logarithms, since measure^(1/α) can underflow where the rest overflows.
-        logs = np.abs(np.cos(angle - turned))
-        logs /= rng.standard_exponential(shape)
-        np.log(logs, out=logs)
-        logs *= 1 - alpha
-        logs -= np.log(np.cos(angle, out=angle), out=angle)
-        logs += np.log(measure) + (math.log(math.hypot(1, skew)) + alpha * math.log(self.scale))
-        logs /= alpha
-        values = np.exp(logs, out=logs)
-        values *= np.sin(turned, out=turned)
-        return np.copysign(values, self.beta, out=values) if alpha < 1 and abs(self.beta) == 1 else values
-
     def draw_seconds(self, measure: float) -> float:
-        return 12e-9 if self.alpha == 2 else 25e-9 if self.alpha == 1 and not self.beta else 70e-9
+        return 40e-9 if self.stable.alpha == 0.5 else 120e-9 if self._mass * measure < 0.01 else thorin.SECONDS
 
-
-def _open_angles(rng: Rng, shape: tuple[int, ...]) -> Array:
-    """Uniform on (−π/2, π/2), never at an end."""
-    angle = rng.random(shape)
-    angle -= 0.5 - 2.0**-54
-    angle *= math.pi * (1 - 2.0**-52)
-    return angle
+    @property
+    def sampling_error(self) -> float:
+        return thorin.ERROR if self.stable.alpha >= 1 else 0.0

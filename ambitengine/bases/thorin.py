@@ -1,0 +1,162 @@
+"""A sampler for generalised gamma convolutions, on sets of any measure and in time that does not grow with it.
+
+Such a law is a sum of gamma variables, with a shape U(dy) at each rate y: its Thorin measure. Moving all the shape
+below a cut up to the cut takes out a compound Poisson sum of exponential jumps, which is drawn as it is and carries
+the far tail. What is left is replaced by a Gauss rule of n gamma variables, which keeps 2n + 1 of its cumulants.
+The cut and n are chosen for each octave of measure, by the Fourier bound on the gap between distribution functions.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ambitengine import budget
+from ambitengine.arrays import Array, Rng
+
+ERROR = 1e-6
+SECONDS = 300e-9
+_MOST_GAMMAS = 8
+_FIRST_JUMPS = 3.0
+_LOG_UNSEEN = -46.0
+_CHUNK = 2**14
+_FREQUENCY_STEP = 0.35
+_FREQUENCIES = np.exp(np.arange(-2.5, 14, _FREQUENCY_STEP))
+_PANEL_RULE = legendre.leggauss(12)
+_GAP_RULE = legendre.leggauss(3)
+
+
+def panel_rule(edges: Array, rule: tuple[Array, Array] = _PANEL_RULE) -> tuple[Array, Array]:
+    """The nodes and weights of a Gauss–Legendre rule on each panel between edges."""
+    halves = np.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + halves * (1 + rule[0])).ravel(), (halves * rule[1]).ravel()
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """The law at the top of an octave of measure. A smaller set takes its share of every field but the scales."""
+
+    jump_counts: Array
+    jump_scales: Array
+    shapes: Array
+    scales: Array
+    centre: float
+
+    def draw(self, rng: Rng, share: Array, size: int) -> Array:
+        counts = rng.poisson(self.jump_counts * (size * share.max()))
+        sizes = np.repeat(self.jump_scales, counts)
+        cells = rng.integers(size, size=sizes.size)
+        sizes *= rng.standard_exponential(sizes.size)
+        if share.ndim:
+            sizes = np.where(rng.random(sizes.size) * share.max() < share[cells], sizes, 0.0)
+        values = np.bincount(cells, sizes, size) + self.centre * share
+        for shape, scale in zip(self.shapes, self.scales, strict=True):
+            values += scale * _centred_gamma(rng, shape * share, size)
+        return values
+
+
+def _centred_gamma(rng: Rng, shape: Array, size: int) -> Array:
+    if shape.max() < 1e12:
+        return rng.standard_gamma(shape, size) - shape
+    normal = rng.standard_normal(size)
+    return np.sqrt(shape) * normal + (normal * normal - 1) / 3
+
+
+@dataclass(frozen=True)
+class GammaConvolution:
+    """A Thorin measure on a fine quadrature rule, in logarithms, by rising rate."""
+
+    log_rates: Array
+    log_shapes: Array
+    mean: float | None = None
+    """The mean per unit of measure, if the law is compensated to have it; None if nothing is added or taken away."""
+    _plans: dict[int, _Plan] = field(default_factory=dict)
+
+    def sample(self, rng: Rng, measure: Array, size: int) -> Array:
+        """Draws for one positive measure, or for a flat array of `size` of them."""
+        values = np.empty(size)
+        shares, octaves = np.frexp(np.minimum(measure, 1e300))
+        if octaves.min() == octaves.max():
+            return self._sample_octave(rng, int(octaves.min()), shares, values)
+        order = np.argsort(octaves.astype(np.int16), kind="stable")
+        for cells in np.split(order, np.flatnonzero(np.diff(octaves[order])) + 1):
+            values[cells] = self._sample_octave(rng, int(octaves[cells[0]]), shares[cells], np.empty(cells.size))
+        return values
+
+    def _sample_octave(self, rng: Rng, octave: int, shares: Array, values: Array) -> Array:
+        if octave not in self._plans:
+            self._plans[octave] = self._plan(2.0**octave)
+        plan = self._plans[octave]
+        step = max(1, int(_CHUNK * 8 / max(plan.jump_counts.sum(), 8)))
+        for start in range(0, values.size, step):
+            budget.checkpoint()
+            chunk = values[start : start + step]
+            chunk[:] = plan.draw(rng, shares[start : start + step] if shares.ndim else shares, chunk.size)
+        return values
+
+    def _plan(self, top: float) -> _Plan:
+        log_shapes = self.log_shapes + math.log(top)
+        seen = np.logaddexp.accumulate(log_shapes) > _LOG_UNSEEN
+        log_rates, log_shapes = self.log_rates[seen], log_shapes[seen]
+        log_below = np.logaddexp.accumulate(log_shapes)
+        below = np.exp(np.minimum(log_below, 600))
+        counts = np.cumsum(below[:-1] * np.diff(log_rates))
+        jumps = _FIRST_JUMPS
+        while True:
+            cut = int(np.searchsorted(counts, jumps, side="right"))
+            kept = np.append(log_below[cut], log_shapes[cut + 1 :])
+            gammas = _gammas(log_rates[cut:], kept, log_rates[: cut + 1], np.exp(log_shapes[:cut]))
+            if gammas:
+                break
+            jumps *= 2
+        nodes, weights = panel_rule(log_rates[: cut + 1], _GAP_RULE)
+        jump_counts, jump_scales = weights * np.repeat(below[:cut], 3), np.exp(-nodes)
+        centre = float(np.exp(kept - log_rates[cut:]).sum())
+        if self.mean is not None:
+            centre = self.mean * top - float(jump_counts @ jump_scales)
+        return _Plan(jump_counts, jump_scales, *gammas, centre)
+
+
+def _gammas(log_rates: Array, log_shapes: Array, jump_rates: Array, jump_shapes: Array) -> tuple[Array, Array] | None:
+    """The shapes and scales of the fewest gammas that can stand for those given, or None if too many are needed.
+
+    The shape that was moved up to the cut, `jump_shapes` from the log rates `jump_rates`, smooths the error.
+    """
+    log_variances = log_shapes - 2 * log_rates
+    log_deviation = float(np.logaddexp.reduce(log_variances)) / 2
+    variances = np.exp(log_variances - 2 * log_deviation)
+    scales = np.exp(-log_rates - log_deviation)
+    exact = _centred_exponent(scales[variances > 1e-16], variances[variances > 1e-16])
+    log_squares = 2 * (np.log(_FREQUENCIES)[:, None] - jump_rates - log_deviation)
+    moduli = np.logaddexp(0, log_squares)
+    damping = np.exp(-((moduli[:, :-1] - moduli[:, -1:]) @ jump_shapes) / 2)
+    for nodes, weights in _gauss_rules(scales, variances):
+        gaps = damping * np.abs(np.exp(_centred_exponent(nodes, weights)) - np.exp(exact))
+        # Half the error is held back, for the smaller sets of the octave and the sum's own coarseness.
+        if (gaps.sum() * _FREQUENCY_STEP + gaps[0] + 10 * gaps[-1]) / math.pi < ERROR / 2:
+            return weights / nodes**2, nodes * math.exp(min(log_deviation, 700))
+    return None
+
+
+def _centred_exponent(scales: Array, variances: Array) -> Array:
+    """The log-characteristic function of a sum of centred gammas, at `_FREQUENCIES`."""
+    x = np.maximum(_FREQUENCIES[:, None] * scales, 1e-100)
+    square = x * x
+    odd = np.where(x < 1e-3, -x / 3, (np.arctan(x) - x) / square)
+    return _FREQUENCIES**2 * (-0.5 * (np.log1p(square) / square) @ variances + 1j * (odd @ variances))
+
+
+def _gauss_rules(points: Array, weights: Array) -> Iterator[tuple[Array, Array]]:
+    """The Gauss rules of 1, 2, … nodes for a discrete probability law, by Lanczos's method."""
+    vectors, unit = np.sqrt(weights)[None], points.max()
+    for _ in range(_MOST_GAMMAS):
+        images = vectors * (points / unit)
+        nodes, rotations = np.linalg.eigh(images @ vectors.T)
+        yield np.maximum(nodes * unit, 1e-20), rotations[0] ** 2
+        following = images[-1]
+        for _ in range(2):
+            following = following - (vectors @ following) @ vectors
+            following /= max(float(np.linalg.norm(following)), 1e-300)
+        vectors = np.vstack([vectors, following])
