@@ -73,12 +73,22 @@ class Basis(Schema):
         z = np.asarray(z)
         flat = z.astype(complex if np.iscomplexobj(z) else float, copy=False).reshape(-1)
         with np.errstate(all="ignore"):
-            if np.iscomplexobj(flat):
-                return self._log_laplace(flat).reshape(z.shape)
-            inside = self.exponential_range.holds(flat)
-            if inside.all():
-                return self._log_laplace(flat).reshape(z.shape)
-            return np.where(inside, self._log_laplace(np.where(inside, flat, 0.0)), np.inf).reshape(z.shape)
+            values = self._complex_values(flat) if np.iscomplexobj(flat) else self._real_values(flat)
+        return values.reshape(z.shape)
+
+    def _real_values(self, z: Array) -> Array:
+        inside = self.exponential_range.holds(z)
+        values = self._log_laplace(z if inside.all() else np.where(inside, z, 0.0))
+        values[~inside | np.isnan(values)] = np.inf
+        return values
+
+    def _complex_values(self, z: Array) -> Array:
+        values = self._log_laplace(z)
+        lost = np.isnan(values)
+        if lost.any():
+            # A term has overflowed and taken the phase with it. Averaged over phases, only the atom is left.
+            values[lost] = np.where(self._real_values(z.real[lost]) == np.inf, np.inf, -self.jump_rate)
+        return values
 
     @abstractmethod
     def _log_laplace(self, z: Array) -> Array:
@@ -194,6 +204,8 @@ class Basis(Schema):
             return np.zeros(shape)
         with np.errstate(all="ignore"):
             values = self._sample(rng, measures.reshape(()) if measures.size == 1 else measures, tuple(shape) or (1,))
+        if np.isnan(values.min()):
+            values[np.isnan(values)] = np.inf  # Terms of both signs have overflowed.
         return values.reshape(shape)
 
     @abstractmethod

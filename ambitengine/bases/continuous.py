@@ -173,7 +173,7 @@ class InverseGaussian(RisingJumps):
 
     def _tilted(self, theta: float) -> Basis:
         # Not validated, since the edge of the range gives γ = 0.
-        return self.model_copy(update={"gamma": float(tempered_root(np.array(theta), self.gamma))})
+        return self.model_copy(update={"gamma": float(np.fmax(tempered_root(np.array(theta), self.gamma), 0))})
 
     def _sample(self, rng: Rng, measure: Array, shape: tuple[int, ...]) -> Array:
         return draws.inverse_gaussian(rng, self.delta * measure, self.gamma, shape)

@@ -9,7 +9,7 @@ from ambitengine import budget
 from ambitengine.arrays import Array, Rng
 from ambitengine.bases.base import Jumps
 
-RARE = 0.7
+RARE = 1.0
 """Below this many events a cell, scattering the events is quicker than visiting the cells."""
 SMALL_SHAPE = 0.01
 LOG_UNDERFLOW = 745.0
@@ -91,7 +91,7 @@ def gamma(rng: Rng, form: Array, shape: tuple[int, ...]) -> Array:
     most = form.max()
     if most > SMALL_SHAPE:
         return rng.standard_gamma(form, shape)
-    if most * LOG_UNDERFLOW > RARE:
+    if most * LOG_UNDERFLOW > RARE / 4:
         return _small_gamma(rng, form, rng.standard_exponential(shape))
     values = np.zeros(shape)
     reach = form * (LOG_UNDERFLOW + 1)
@@ -105,7 +105,10 @@ def _small_gamma(rng: Rng, form: Array, exponentials: Array) -> Array:
     logs = np.subtract(np.log1p(form / math.e), exponentials, out=exponentials)
     logs /= form
     cells = np.flatnonzero(logs > -LOG_ROUNDING)
-    values = np.exp(logs, out=logs)
+    # As a square, because exp is several times slower where it underflows.
+    logs *= 0.5
+    values = np.exp(np.maximum(logs, -400.0, out=logs), out=logs)
+    values *= values
     tested, forms = values.reshape(-1)[cells], np.broadcast_to(at(form, values.shape, cells), cells.shape)
     barrier = tested.copy()
     tail = np.flatnonzero(tested > 1)

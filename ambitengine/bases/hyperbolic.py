@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self
 
 import numpy as np
 from numpy.polynomial import polynomial
-from pydantic import Field, model_validator
+from pydantic import ConfigDict, Field, model_validator
 from scipy import special
 
 from ambitengine.arrays import Array, Rng
@@ -91,9 +91,11 @@ def _standard_sample(rng: Rng, order: float, omega: float, measure: Array, shape
 class GeneralizedInverseGaussian(RisingJumps):
     """On a set of measure 1, the density is proportional to x^(λ−1) exp(−(δ²/x + γ²x)/2)."""
 
+    model_config = ConfigDict(populate_by_name=True)
+
     type: Literal["gig"] = "gig"
     """The kind of basis."""
-    index: Annotated[Real, Field(ge=-1e6, le=1e6)] = Field(alias="lambda")
+    lambda_: Annotated[Real, Field(ge=-1e4, le=1e4)] = Field(alias="lambda")
     """λ. It is −1/2 for the inverse Gaussian law."""
     delta: NonNegative
     """δ. With 0, which needs λ > 0, the law is gamma."""
@@ -105,9 +107,9 @@ class GeneralizedInverseGaussian(RisingJumps):
         for name, value in (("delta", self.delta), ("gamma", self.gamma)):
             if value and not 1e-50 <= value <= 1e50:
                 raise Refusal(f"{name} must be 0 or lie between 1e-50 and 1e50; rescale the units", f"/{name}")
-        if not self.delta and self.index <= 0:
+        if not self.delta and self.lambda_ <= 0:
             raise Refusal("delta = 0 gives a law only if lambda > 0; make delta positive", "/delta")
-        if not self.gamma and self.index > -SMALL_ORDER:
+        if not self.gamma and self.lambda_ > -SMALL_ORDER:
             reason = "gives a law only if lambda < 0, and one that floats can hold only if lambda ≤ -0.05"
             raise Refusal(f"gamma = 0 {reason}; make gamma positive", "/gamma")
         return self
@@ -117,10 +119,10 @@ class GeneralizedInverseGaussian(RisingJumps):
         return self.gamma * self.gamma / 2
 
     def _log_laplace(self, z: Array) -> Array:
-        values = -self.index * log_one_minus(z, self._rate) if self.index > 0 else np.zeros_like(z)
+        values = -self.lambda_ * log_one_minus(z, self._rate) if self.lambda_ > 0 else np.zeros_like(z)
         if not self.delta:
             return values
-        order, omega = abs(self.index), self.delta * self.gamma
+        order, omega = abs(self.lambda_), self.delta * self.gamma
         near = np.abs(z) < self._rate / 10
         start = log_bessel(order, np.array([omega]))
         values[~near] += log_bessel(order, self.delta * tempered_root(z[~near], self.gamma)) - start
@@ -129,39 +131,41 @@ class GeneralizedInverseGaussian(RisingJumps):
             series = np.exp(logs - logs[0] + np.arange(_TAYLOR_TERMS) * math.log(omega * omega / 2))
             mean = math.exp(logs[0]) * self.delta**2
             values[near] += mean * z[near] * polynomial.polyval(z[near] / self._rate, series)
+        # Rounding in the square root must not lift the modulus of the characteristic function above 1.
+        values.real[(z.real <= 0) & (values.real > 0)] = 0.0
         return values
 
     @property
     def exponential_range(self) -> ExponentialRange:
-        return ExponentialRange(high=self._rate, includes_high=self.index < 0)
+        return ExponentialRange(high=self._rate, includes_high=self.lambda_ < 0)
 
     def _cumulants(self, count: int) -> list[Decimal]:
         values, rate = [ZERO] * count, Decimal(self._rate)
-        if self.index > 0:
-            values = power_derivatives(Decimal(self.index) / rate, Decimal(1), rate, count)
+        if self.lambda_ > 0:
+            values = power_derivatives(Decimal(self.lambda_) / rate, Decimal(1), rate, count)
         if self.delta:
-            for n, value in enumerate(_standard_cumulants(abs(self.index), self.delta * self.gamma, count)):
+            for n, value in enumerate(_standard_cumulants(abs(self.lambda_), self.delta * self.gamma, count)):
                 values[n] += value * Decimal(self.delta) ** (2 * n + 2)
         return values
 
     @property
     def tail_index(self) -> float:
-        return math.inf if self.gamma else -self.index
+        return math.inf if self.gamma else -self.lambda_
 
     @property
     def activity_index(self) -> float:
         return 0.5 if self.delta else 0.0
 
     def jumps(self, measure: float) -> Jumps | None:
-        return None if self.delta else Gamma(shape=self.index, rate=self._rate).jumps(measure)
+        return None if self.delta else Gamma(shape=self.lambda_, rate=self._rate).jumps(measure)
 
     def _tilted(self, theta: float) -> Basis:
         return self.model_validate({**self.model_dump(), "gamma": math.sqrt(2 * (self._rate - theta))})
 
     def _sample(self, rng: Rng, measure: Array, shape: tuple[int, ...]) -> Array:
-        values = draws.gamma(rng, self.index * measure, shape) / self._rate if self.index > 0 else np.zeros(shape)
+        values = draws.gamma(rng, self.lambda_ * measure, shape) / self._rate if self.lambda_ > 0 else np.zeros(shape)
         if self.delta:
-            values += self.delta**2 * _standard_sample(rng, abs(self.index), self.delta * self.gamma, measure, shape)
+            values += self.delta**2 * _standard_sample(rng, abs(self.lambda_), self.delta * self.gamma, measure, shape)
         return values
 
     def draw_seconds(self, measure: float) -> float:
@@ -169,7 +173,7 @@ class GeneralizedInverseGaussian(RisingJumps):
 
     @property
     def sampling_error(self) -> float:
-        return thorin.ERROR if self.delta and abs(self.index) != 0.5 else 0.0
+        return thorin.ERROR if self.delta and abs(self.lambda_) != 0.5 else 0.0
 
 
 class StudentT(TwoSidedJumps):

@@ -74,7 +74,7 @@ def tempered(rng: Rng, alpha: float, measure: Array, shape: tuple[int, ...]) -> 
     if alpha >= 1:
         return draws.by_case(measure < 0.04**alpha, thinned, partial(_convolution(alpha).sample, rng), measure, shape)
     peaked = partial(draws.by_rejection, partial(_propose_near_peak, rng, alpha))
-    return draws.by_case(measure < 1.2 * half_turn_cosine(alpha), thinned, peaked, measure, shape)
+    return draws.by_case(measure < 1.8 * half_turn_cosine(alpha), thinned, peaked, measure, shape)
 
 
 @lru_cache(maxsize=32)
@@ -144,16 +144,19 @@ def _under_tangents(rng: Rng, alpha: float, mass: Array, size: int) -> tuple[Arr
     """Draws of s under two tangents of the concave −Λψ(s) − bs, and the height of the tangents there."""
     odds = alpha / (1 - alpha)
 
-    def reach(drop: Array) -> Array:
-        return drop + np.sqrt(2 * drop)
+    def reach(rising: float, falling: float) -> Array:
+        """Roughly where Λψ reaches 1/2, given the weights of its rising and falling exponentials."""
+        steep, gentle = (0.5 / (mass * weight) + 1 / np.sqrt(mass * weight) for weight in (rising, falling))
+        return 1 / np.hypot(falling / np.log1p(steep), rising / gentle)
 
     def tangent(s: Array) -> tuple[Array, Array]:
         slope = mass * alpha * (np.expm1(-odds * s) - np.expm1(s)) - odds
         return slope, -mass * _psi(alpha, s) - (odds + slope) * s
 
-    # The points are roughly where either term of Λψ reaches 2 on the left, and 1 on the right.
-    up, left = tangent(-np.minimum(np.log1p(reach(2 / (mass * (1 - alpha)))) / odds, reach(2 / (mass * alpha))))
-    down, right = tangent(np.minimum(np.log1p(reach(1 / (mass * alpha))), reach(1 / (mass * (1 - alpha))) / odds))
+    # A point this far to the left is before the peak, whatever Λ is.
+    least = np.log1p(2 / (mass * (1 - alpha))) / odds
+    up, left = tangent(-np.maximum(least, (1 - alpha) * reach(1 - alpha, alpha)))
+    down, right = tangent((1 - alpha) * reach(alpha, 1 - alpha))
     corner, fall = (right - left) / (up - down), rng.standard_exponential(size)
     slopes = np.where(rng.random(size) * (up - down) < -down, up, down)
     return corner - fall / slopes, left + up * corner - fall

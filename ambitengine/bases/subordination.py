@@ -147,4 +147,4 @@ class Subordination(Basis):
 
 
 def _held(times: Array) -> Array:
-    return np.clip(times, 0.0, 1e300, out=times)
+    return np.maximum(np.fmin(times, 1e300, out=times), 0.0, out=times)

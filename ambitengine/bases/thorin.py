@@ -17,13 +17,14 @@ from ambitengine import budget
 from ambitengine.arrays import Array, Rng
 
 ERROR = 1e-6
-SECONDS = 300e-9
+SECONDS = 230e-9
 _MOST_GAMMAS = 8
-_FIRST_JUMPS = 3.0
+_FIRST_JUMPS = 7.0
 _LOG_UNSEEN = -46.0
 _CHUNK = 2**14
 _FREQUENCY_STEP = 0.35
 _FREQUENCIES = np.exp(np.arange(-2.5, 14, _FREQUENCY_STEP))
+_SHARES = np.array([[0.5], [1.0]])
 _PANEL_RULE = legendre.leggauss(12)
 _GAP_RULE = legendre.leggauss(3)
 
@@ -131,11 +132,13 @@ def _gammas(log_rates: Array, log_shapes: Array, jump_rates: Array, jump_shapes:
     exact = _centred_exponent(scales[variances > 1e-16], variances[variances > 1e-16])
     log_squares = 2 * (np.log(_FREQUENCIES)[:, None] - jump_rates - log_deviation)
     moduli = np.logaddexp(0, log_squares)
-    damping = np.exp(-((moduli[:, :-1] - moduli[:, -1:]) @ jump_shapes) / 2)
+    damping = (moduli[:, :-1] - moduli[:, -1:]) @ jump_shapes / 2
     for nodes, weights in _gauss_rules(scales, variances):
-        gaps = damping * np.abs(np.exp(_centred_exponent(nodes, weights)) - np.exp(exact))
-        # Half the error is held back, for the smaller sets of the octave and the sum's own coarseness.
-        if (gaps.sum() * _FREQUENCY_STEP + gaps[0] + 10 * gaps[-1]) / math.pi < ERROR / 2:
+        rule = _centred_exponent(nodes, weights)
+        gaps = np.abs(np.exp(_SHARES * (rule - damping)) - np.exp(_SHARES * (exact - damping)))
+        bounds = (gaps.sum(axis=1) * _FREQUENCY_STEP + gaps[:, 0] + 10 * gaps[:, -1]) / math.pi
+        # The margin is for the coarseness of that sum.
+        if bounds.max() < 0.6 * ERROR:
             return weights / nodes**2, nodes * math.exp(min(log_deviation, 700))
     return None
 
