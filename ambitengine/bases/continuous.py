@@ -179,7 +179,7 @@ class InverseGaussian(RisingJumps):
         return draws.inverse_gaussian(rng, self.delta * measure, self.gamma, shape)
 
     def draw_seconds(self, measure: float) -> float:
-        return 25e-9
+        return 20e-9
 
 
 class NormalInverseGaussian(TwoSidedJumps):
@@ -243,4 +243,4 @@ class NormalInverseGaussian(TwoSidedJumps):
         return values
 
     def draw_seconds(self, measure: float) -> float:
-        return 40e-9
+        return 32e-9

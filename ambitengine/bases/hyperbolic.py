@@ -95,8 +95,8 @@ class GeneralizedInverseGaussian(RisingJumps):
 
     type: Literal["gig"] = "gig"
     """The kind of basis."""
-    lambda_: Annotated[Real, Field(ge=-1e4, le=1e4)] = Field(alias="lambda")
-    """λ. It is −1/2 for the inverse Gaussian law."""
+    lambda_: Real = Field(alias="lambda")
+    """λ, at most 1e4 in size. It is −1/2 for the inverse Gaussian law."""
     delta: NonNegative
     """δ. With 0, which needs λ > 0, the law is gamma."""
     gamma: NonNegative
@@ -104,6 +104,8 @@ class GeneralizedInverseGaussian(RisingJumps):
 
     @model_validator(mode="after")
     def _check_boundaries(self) -> Self:
+        if abs(self.lambda_) > 1e4:
+            raise Refusal("lambda must lie between -1e4 and 1e4", "/lambda")
         for name, value in (("delta", self.delta), ("gamma", self.gamma)):
             if value and not 1e-50 <= value <= 1e50:
                 raise Refusal(f"{name} must be 0 or lie between 1e-50 and 1e50; rescale the units", f"/{name}")
@@ -169,7 +171,7 @@ class GeneralizedInverseGaussian(RisingJumps):
         return values
 
     def draw_seconds(self, measure: float) -> float:
-        return thorin.SECONDS if self.sampling_error else 50e-9
+        return thorin.SECONDS if self.sampling_error else 35e-9
 
     @property
     def sampling_error(self) -> float:
@@ -218,7 +220,7 @@ class StudentT(TwoSidedJumps):
         return values
 
     def draw_seconds(self, measure: float) -> float:
-        return thorin.SECONDS if self.sampling_error else 50e-9
+        return thorin.SECONDS if self.sampling_error else 35e-9
 
     @property
     def sampling_error(self) -> float:

@@ -173,7 +173,8 @@ class TemperedStable(Basis):
         return values
 
     def draw_seconds(self, measure: float) -> float:
-        return 40e-9 if self.stable.alpha == 0.5 else 120e-9 if self._mass * measure < 0.01 else thorin.SECONDS
+        peaked = self.stable.alpha < 1 and self._mass * measure > half_turn_cosine(self.stable.alpha) / 2
+        return 20e-9 if self.stable.alpha == 0.5 else 280e-9 if peaked else 100e-9
 
     @property
     def sampling_error(self) -> float:

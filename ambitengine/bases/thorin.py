@@ -17,7 +17,7 @@ from ambitengine import budget
 from ambitengine.arrays import Array, Rng
 
 ERROR = 1e-6
-SECONDS = 230e-9
+SECONDS = 200e-9
 _MOST_GAMMAS = 8
 _FIRST_JUMPS = 7.0
 _LOG_UNSEEN = -46.0

@@ -117,6 +117,7 @@ def test_magnitude_is_a_near_bound_on_the_tail(mean):
         ({"type": "skellam", "up": 0, "down": 0}, "/up", "positive"),
         ({"type": "gig", "lambda": 0, "delta": 0, "gamma": 1}, "/delta", "lambda > 0"),
         ({"type": "gig", "lambda": 0, "delta": 1, "gamma": 0}, "/gamma", "lambda < 0"),
+        ({"type": "gig", "lambda": 1e5, "delta": 1, "gamma": 1}, "/lambda", "1e4"),
         ({"type": "subordinated", "basis": GAMMA, "clock": b.Gaussian()}, "/clock", "positive"),
         ({"type": "esscher", "basis": GAMMA, "theta": 3}, "/theta", "(-inf, 3)"),
         ({"type": "esscher", "basis": b.StudentT(df=3), "theta": 0.1}, "/theta", "[0, 0]"),
