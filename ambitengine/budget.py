@@ -51,7 +51,9 @@ def planning_for(paths: int) -> Iterator[None]:
         yield
 
 
-def require(what: str, *, seconds: float = 0, seconds_per_path: float = 0, floats: float = 0, pointer: str = "") -> None:
+def require(
+    what: str, *, seconds: float = 0, seconds_per_path: float = 0, floats: float = 0, pointer: str = ""
+) -> None:
     """Refuse `what` if its estimated work, or its memory in 8-byte numbers, is past the limit. Call it first."""
     checkpoint()
     budget = current()

@@ -1,6 +1,6 @@
 """The base class and field types of everything that a request can describe."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
@@ -17,6 +17,13 @@ class Schema(BaseModel):
         serialize_by_alias=True,
         defer_build=True,
     )
+
+    def __copy__(self) -> Self:
+        """Without cached properties, which `model_copy(update=…)` would leave stale."""
+        copied = super().__copy__()
+        for name in copied.__dict__.keys() - type(self).model_fields.keys():
+            del copied.__dict__[name]
+        return copied
 
 
 def _without_negative_zero(value: float) -> float:

@@ -1,0 +1,75 @@
+"""How fast a function grows or decays at an end of its range, which decides whether integrals exist."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+End = Literal["zero", "future", "past"]
+"""u → 0 from above, u → +∞, u → −∞."""
+
+# Exponents such as 2·(0.6 − 1) + 0.8 must count as zero.
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class Asymptote:
+    """log|f| ~ quadratic·v² + linear·v + root·√v + power·log v as v → ∞; v is |u| at an infinite end, 1/u at zero."""
+
+    quadratic: float = 0.0
+    linear: float = 0.0
+    root: float = 0.0
+    power: float = 0.0
+    sign: int = 1
+    """The sign of f near the end; 0 if it keeps changing."""
+
+    @property
+    def order(self) -> tuple[float, ...]:
+        """Compares as the growth does."""
+        power = 0.0 if abs(self.power) < _ROUNDING else self.power
+        return (self.quadratic, self.linear, self.root, power)
+
+    @property
+    def vanishes(self) -> bool:
+        """f is exactly 0 near the end."""
+        return self.quadratic == -math.inf
+
+    @property
+    def grows(self) -> bool:
+        return self.order > FLAT.order
+
+    @property
+    def decays(self) -> bool:
+        return self.order < FLAT.order
+
+    @property
+    def is_power_law(self) -> bool:
+        return self.order[:3] == (0, 0, 0)
+
+    def integrable(self, end: End) -> bool:
+        return (self * Asymptote(power=-1 if end == "zero" else 1)).decays
+
+    def __mul__(self, other: "Asymptote") -> "Asymptote":
+        if self.vanishes or other.vanishes:
+            return VANISHING
+        return Asymptote(
+            self.quadratic + other.quadratic,
+            self.linear + other.linear,
+            self.root + other.root,
+            self.power + other.power,
+            self.sign * other.sign,
+        )
+
+    def __pow__(self, exponent: float) -> "Asymptote":
+        """Of |f|^exponent, for an exponent that is not negative."""
+        if self.vanishes:
+            return self
+        return Asymptote(self.quadratic * exponent, self.linear * exponent, self.root * exponent, self.power * exponent)
+
+
+FLAT = Asymptote()
+VANISHING = Asymptote(quadratic=-math.inf)
+
+
+def level_off(value: float) -> Asymptote:
+    """Of a function that equals `value` near the end."""
+    return Asymptote(sign=1 if value > 0 else -1) if value else VANISHING

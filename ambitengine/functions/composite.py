@@ -1,0 +1,193 @@
+"""Tables, sums and products of functions, and the union of them all."""
+
+import math
+from dataclasses import replace
+from functools import reduce
+from itertools import pairwise
+from operator import mul
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Discriminator, Field, Tag, model_validator
+
+from ambitengine.arrays import Array
+from ambitengine.errors import Refusal
+from ambitengine.functions.asymptote import VANISHING, Asymptote, End, level_off
+from ambitengine.functions.base import Function
+from ambitengine.functions.shapes import (
+    Bell,
+    Constant,
+    Cosine,
+    Exponential,
+    GammaKernel,
+    GompertzRate,
+    Linear,
+    LongMemory,
+    Power,
+    SupIG,
+)
+from ambitengine.schema import Real
+
+MAX_KNOTS = 100_000
+MAX_TERMS = 64
+
+
+class Table(Function):
+    """Straight lines between the knots (x, y), flat beyond the ends."""
+
+    type: Literal["table"] = "table"
+    """Names this function."""
+    x: Annotated[tuple[Real, ...], Field(min_length=1, max_length=MAX_KNOTS)]
+    """The knots, strictly increasing."""
+    y: Annotated[tuple[Real, ...], Field(min_length=1, max_length=MAX_KNOTS)]
+    """The value at each knot."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if len(self.x) != len(self.y):
+            raise Refusal(f"give one value for each of the {len(self.x)} knots, not {len(self.y)}", "/y")
+        for index, (left, right) in enumerate(pairwise(self.x), start=1):
+            if not 0 < right - left < math.inf:
+                raise Refusal(f"knots must increase by finite steps, but {right:g} follows {left:g}", f"/x/{index}")
+        return self
+
+    def _evaluate(self, u: Array) -> Array:
+        return np.interp(u, self.x, self.y)
+
+    def asymptote(self, end: End) -> Asymptote:
+        if end != "zero":
+            return level_off(self.y[-1 if end == "future" else 0])
+        at_zero, at_next_knot = self(np.array([0.0, next((x for x in self.x if x > 0), 1.0)]))
+        return level_off(at_zero) if at_zero else level_off(at_next_knot) * Asymptote(power=-1)
+
+    @property
+    def constant(self) -> float | None:
+        return self.y[0] if self.y.count(self.y[0]) == len(self.y) else None
+
+    @property
+    def knots(self) -> tuple[float, ...]:
+        return self.x
+
+
+class _Combination(Function):
+    terms: Annotated[tuple["AnyFunction", ...], Field(min_length=1, max_length=MAX_TERMS)]
+    """The functions to combine."""
+
+    @property
+    def defined_above(self) -> float:
+        return max(term.defined_above for term in self.terms)
+
+    @property
+    def knots(self) -> tuple[float, ...]:
+        return tuple(sorted({knot for term in self.terms for knot in term.knots}))
+
+    @property
+    def scales(self) -> tuple[float, ...]:
+        return tuple(scale for term in self.terms for scale in term.scales)
+
+    @property
+    def periods(self) -> tuple[float, ...]:
+        return tuple(sorted({period for term in self.terms for period in term.periods}))
+
+    @property
+    def smooth_at_zero(self) -> bool:
+        return all(term.smooth_at_zero for term in self.terms)
+
+
+class FunctionSum(_Combination):
+    """The sum of other functions."""
+
+    type: Literal["sum"] = "sum"
+    """Names this function."""
+
+    def _evaluate(self, u: Array) -> Array:
+        values = [term(u) for term in self.terms]
+        total, size = np.sum(values, axis=0), np.sum(np.abs(values), axis=0)
+        # What is left of terms that cancel is rounding, which an infinite range would integrate to something large.
+        return np.where(np.abs(total) < 4 * np.finfo(float).eps * size, 0.0, total)
+
+    def asymptote(self, end: End) -> Asymptote:
+        asymptotes = [term.asymptote(end) for term in self.terms]
+        leading = max(asymptotes, key=lambda asymptote: asymptote.order)
+        signs = {asymptote.sign for asymptote in asymptotes if asymptote.order == leading.order}
+        if len(signs) == 1 or leading.vanishes:
+            return leading
+        if 0 in signs or not leading.is_power_law:
+            return replace(leading, sign=0)
+        return self._measured_asymptote(end, leading)
+
+    def _measured_asymptote(self, end: End, leading: Asymptote) -> Asymptote:
+        """Leading terms of opposite signs may cancel, as in 1 − e^{−u}; then the power shows in the values."""
+        lengths = [*self.scales, *(abs(knot) for knot in self.knots if knot)] or [1.0]
+        steps = np.array([1e5, 1e6])
+        with np.errstate(all="ignore"):
+            near, far = self(min(lengths) / steps if end == "zero" else max(lengths) * steps * (end == "future" or -1))
+            power = round(float(np.log10(abs(far / near))), 3) if far else -math.inf
+        if power == -math.inf:
+            return VANISHING
+        return replace(level_off(far), power=power if power < leading.power - 0.01 else leading.power)
+
+    @property
+    def constant(self) -> float | None:
+        constants = [term.constant for term in self.terms if term.constant is not None]
+        return sum(constants) if len(constants) == len(self.terms) else None
+
+
+class FunctionProduct(_Combination):
+    """The product of other functions."""
+
+    type: Literal["product"] = "product"
+    """Names this function."""
+
+    def _evaluate(self, u: Array) -> Array:
+        values = np.array([term(u) for term in self.terms])
+        # A factor that has underflowed outweighs one that has overflowed.
+        return np.where((values == 0).any(axis=0) & (u != 0), 0.0, values.prod(axis=0))
+
+    def asymptote(self, end: End) -> Asymptote:
+        return reduce(mul, (term.asymptote(end) for term in self.terms))
+
+    @property
+    def constant(self) -> float | None:
+        constants = [term.constant for term in self.terms if term.constant is not None]
+        return math.prod(constants) if len(constants) == len(self.terms) or 0 in constants else None
+
+    @property
+    def exponential_form(self) -> tuple[float, float] | None:
+        forms = [term.exponential_form for term in self.terms if term.exponential_form]
+        if len(forms) < len(self.terms):
+            return None
+        return math.prod(scale for scale, _ in forms), sum(rate for _, rate in forms)
+
+
+def _function_type(given: Any) -> str | None:
+    if isinstance(given, int | float | Constant):
+        return "constant"
+    name = given.get("type") if isinstance(given, dict) else getattr(given, "type", None)
+    return name if isinstance(name, str) and name != "constant" else None
+
+
+AnyFunction = Annotated[
+    Annotated[Constant, Tag("constant")]
+    | Annotated[Exponential, Tag("exponential")]
+    | Annotated[GammaKernel, Tag("gamma")]
+    | Annotated[Power, Tag("power")]
+    | Annotated[LongMemory, Tag("long_memory")]
+    | Annotated[SupIG, Tag("sup_ig")]
+    | Annotated[Bell, Tag("gaussian")]
+    | Annotated[Cosine, Tag("cosine")]
+    | Annotated[Linear, Tag("linear")]
+    | Annotated[GompertzRate, Tag("gompertz_rate")]
+    | Annotated[Table, Tag("table")]
+    | Annotated[FunctionSum, Tag("sum")]
+    | Annotated[FunctionProduct, Tag("product")],
+    Discriminator(
+        _function_type,
+        custom_error_type="function_type",
+        custom_error_message="give a number, or an object whose type is exponential, gamma, power, long_memory, "
+        "sup_ig, gaussian, cosine, linear, gompertz_rate, table, sum or product",
+    ),
+]
+
+ZERO = Constant(value=0)
+ONE = Constant(value=1)

@@ -1,0 +1,338 @@
+"""The functions that have a formula."""
+
+import math
+from abc import abstractmethod
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import model_serializer, model_validator
+
+from ambitengine.arrays import Array
+from ambitengine.functions.asymptote import FLAT, VANISHING, Asymptote, End, level_off
+from ambitengine.functions.base import Function
+from ambitengine.schema import Positive, Real
+
+
+class Constant(Function):
+    """A bare number."""
+
+    value: Real
+    """The value everywhere."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_number(cls, given: Any) -> Any:
+        return {"value": given} if isinstance(given, int | float) else given
+
+    @model_serializer
+    def _as_number(self) -> float:
+        return self.value
+
+    @classmethod
+    def __get_pydantic_json_schema__(cls, *_: Any) -> dict[str, Any]:
+        return {"type": "number", "title": "Constant", "description": "A constant function."}
+
+    def _evaluate(self, u: Array) -> Array:
+        return np.full(u.shape, self.value)
+
+    def asymptote(self, end: End) -> Asymptote:
+        return level_off(self.value)
+
+    @property
+    def constant(self) -> float:
+        return self.value
+
+
+class _Scaled(Function):
+    scale: Real = 1.0
+    """A factor."""
+
+    @abstractmethod
+    def _shape(self, u: Array) -> Array: ...
+
+    @abstractmethod
+    def _shape_asymptote(self, end: End) -> Asymptote: ...
+
+    @property
+    def _is_flat(self) -> bool:
+        return False
+
+    def _evaluate(self, u: Array) -> Array:
+        if self.constant is not None:
+            return np.full(u.shape, self.constant)
+        return self._shape(u) if self.scale == 1 else self.scale * self._shape(u)
+
+    def asymptote(self, end: End) -> Asymptote:
+        return level_off(self.scale) * self._shape_asymptote(end)
+
+    @property
+    def constant(self) -> float | None:
+        return self.scale if self.scale == 0 or self._is_flat else None
+
+
+class Exponential(_Scaled):
+    """scale · exp(−rate·u)."""
+
+    type: Literal["exponential"] = "exponential"
+    """Names this function."""
+    rate: Real
+    """The rate of decay; negative for growth."""
+
+    def _shape(self, u: Array) -> Array:
+        return np.exp(-self.rate * u)
+
+    def _shape_asymptote(self, end: End) -> Asymptote:
+        return _exponential_asymptote(self.rate, end)
+
+    @property
+    def _is_flat(self) -> bool:
+        return self.rate == 0
+
+    @property
+    def scales(self) -> tuple[float, ...]:
+        return (1 / abs(self.rate),) if self.rate else ()
+
+    @property
+    def exponential_form(self) -> tuple[float, float]:
+        return self.scale, self.rate
+
+    def inverse(self, value: Array) -> Array:
+        return np.log(self.scale / value) / self.rate
+
+
+class _WithPower(_Scaled):
+    @property
+    @abstractmethod
+    def _exponent(self) -> float: ...
+
+    @property
+    def smooth_at_zero(self) -> bool:
+        return self._exponent >= 0 and self._exponent.is_integer()
+
+    @property
+    def defined_above(self) -> float:
+        if self.smooth_at_zero:
+            return -math.inf
+        return 0.0 if self._exponent < 0 else math.nextafter(0, -1)
+
+    def _power_asymptote(self, end: End) -> Asymptote:
+        sign = -1 if end == "past" and self._exponent % 2 == 1 else 1
+        return Asymptote(power=-self._exponent if end == "zero" else self._exponent, sign=sign)
+
+
+class GammaKernel(_WithPower):
+    """scale · u^(nu−1) · exp(−rate·u)."""
+
+    type: Literal["gamma"] = "gamma"
+    """Names this function."""
+    nu: Real
+    """The smoothness: below 1 the function is singular at 0."""
+    rate: Real
+    """The rate of decay."""
+
+    @property
+    def _exponent(self) -> float:
+        return self.nu - 1
+
+    def _shape(self, u: Array) -> Array:
+        if self.nu == 1:
+            return np.exp(-self.rate * u)
+        # One exponential, so that a large power times a small decay does not overflow.
+        size = np.exp(self._exponent * np.log(np.abs(u) if self.smooth_at_zero else u) - self.rate * u)
+        return np.copysign(size, u) if self._exponent % 2 == 1 else size
+
+    def _shape_asymptote(self, end: End) -> Asymptote:
+        return self._power_asymptote(end) * _exponential_asymptote(self.rate, end)
+
+    @property
+    def _is_flat(self) -> bool:
+        return self.nu == 1 and self.rate == 0
+
+    @property
+    def scales(self) -> tuple[float, ...]:
+        return (1 / abs(self.rate), max(self.nu, 1) / abs(self.rate)) if self.rate else ()
+
+    @property
+    def exponential_form(self) -> tuple[float, float] | None:
+        return (self.scale, self.rate) if self.nu == 1 else None
+
+
+class Power(_WithPower):
+    """scale · u^exponent."""
+
+    type: Literal["power"] = "power"
+    """Names this function."""
+    exponent: Real
+    """The power of u."""
+
+    @property
+    def _exponent(self) -> float:
+        return self.exponent
+
+    def _shape(self, u: Array) -> Array:
+        return u**self.exponent
+
+    def _shape_asymptote(self, end: End) -> Asymptote:
+        return self._power_asymptote(end)
+
+    @property
+    def _is_flat(self) -> bool:
+        return self.exponent == 0
+
+
+class LongMemory(_Scaled):
+    """scale · (1 + u/time_scale)^(−decay)."""
+
+    type: Literal["long_memory"] = "long_memory"
+    """Names this function."""
+    time_scale: Positive
+    """The lag at which the power law takes over."""
+    decay: Positive
+    """The power of the tail. A trawl needs more than 1, and has long memory up to 2."""
+
+    def _shape(self, u: Array) -> Array:
+        return np.exp(-self.decay * np.log1p(u / self.time_scale))
+
+    def _shape_asymptote(self, end: End) -> Asymptote:
+        return FLAT if end == "zero" else Asymptote(power=-self.decay)
+
+    @property
+    def defined_above(self) -> float:
+        return -self.time_scale
+
+    @property
+    def scales(self) -> tuple[float, ...]:
+        return (self.time_scale / max(self.decay, 1),)
+
+    def inverse(self, value: Array) -> Array:
+        return self.time_scale * np.expm1(np.log(self.scale / value) / self.decay)
+
+
+class SupIG(_Scaled):
+    """scale · w⁻¹ exp(δγ(1 − w)) with w = √(1 + 2u/γ²): exponentials mixed over an inverse Gaussian law of rates."""
+
+    type: Literal["sup_ig"] = "sup_ig"
+    """Names this function."""
+    delta: Positive
+    """δ of the mixing law."""
+    gamma: Positive
+    """γ of the mixing law."""
+
+    def _shape(self, u: Array) -> Array:
+        stretch = 2 * u / self.gamma / self.gamma
+        w = np.sqrt(1 + stretch)
+        return np.where(w == np.inf, 0.0, np.exp(-self.delta * self.gamma * stretch / (1 + w)) / w)
+
+    def _shape_asymptote(self, end: End) -> Asymptote:
+        return FLAT if end == "zero" else Asymptote(root=-self.delta * math.sqrt(2), power=-0.5)
+
+    @property
+    def defined_above(self) -> float:
+        return min(-self.gamma * self.gamma / 2, math.nextafter(0, -1))
+
+    @property
+    def scales(self) -> tuple[float, ...]:
+        reach = self.gamma / self.delta
+        return (min(self.gamma * self.gamma, reach), max(reach, 1 / self.delta / self.delta))
+
+
+class Bell(_Scaled):
+    """scale · exp(−u²/(2·width²))."""
+
+    type: Literal["gaussian"] = "gaussian"
+    """Names this function."""
+    width: Positive
+    """The standard deviation of the bell."""
+
+    def _shape(self, u: Array) -> Array:
+        return np.exp(-0.5 * np.square(u / self.width))
+
+    def _shape_asymptote(self, end: End) -> Asymptote:
+        return FLAT if end == "zero" else Asymptote(quadratic=-min(max(0.5 / self.width / self.width, 1e-300), 1e200))
+
+    @property
+    def scales(self) -> tuple[float, ...]:
+        return (self.width,)
+
+
+class Cosine(_Scaled):
+    """scale · cos(2πu/period + phase)."""
+
+    type: Literal["cosine"] = "cosine"
+    """Names this function."""
+    period: Positive
+    """The length of one cycle."""
+    phase: Real = 0.0
+    """The phase at u = 0, in radians."""
+
+    def _shape(self, u: Array) -> Array:
+        turns = u / self.period
+        return np.cos(2 * np.pi * (turns - np.rint(turns)) + self.phase)
+
+    def _shape_asymptote(self, end: End) -> Asymptote:
+        if end != "zero":
+            return Asymptote(sign=0)
+        if abs(math.cos(self.phase)) < 1e-15:
+            return replace(level_off(-math.sin(self.phase)), power=-1)
+        return level_off(math.cos(self.phase))
+
+    @property
+    def periods(self) -> tuple[float, ...]:
+        return (self.period,)
+
+
+class Linear(Function):
+    """intercept + slope·u."""
+
+    type: Literal["linear"] = "linear"
+    """Names this function."""
+    slope: Real
+    """The change per unit of u."""
+    intercept: Real = 0.0
+    """The value at u = 0."""
+
+    def _evaluate(self, u: Array) -> Array:
+        return self.intercept + self.slope * u
+
+    def asymptote(self, end: End) -> Asymptote:
+        if self.slope == 0 or (end == "zero" and self.intercept):
+            return level_off(self.intercept)
+        return replace(level_off(-self.slope if end == "past" else self.slope), power=-1 if end == "zero" else 1)
+
+    @property
+    def constant(self) -> float | None:
+        return self.intercept if self.slope == 0 else None
+
+    @property
+    def scales(self) -> tuple[float, ...]:
+        return (abs(self.intercept / self.slope),) if self.slope and self.intercept else ()
+
+
+class GompertzRate(Function):
+    """The derivative of the Gompertz curve initial · exp(growth/decay · (1 − e^{−decay·u}))."""
+
+    type: Literal["gompertz_rate"] = "gompertz_rate"
+    """Names this function."""
+    initial: Positive
+    """The curve's value at u = 0."""
+    growth: Positive
+    """Its relative rate of growth at u = 0."""
+    decay: Positive
+    """The rate at which that growth dies away."""
+
+    def _evaluate(self, u: Array) -> Array:
+        exponent = -self.growth / self.decay * np.expm1(-self.decay * u) - self.decay * u
+        return self.initial * self.growth * np.exp(exponent)
+
+    def asymptote(self, end: End) -> Asymptote:
+        # In the past it falls doubly exponentially, which nothing else here can offset.
+        return VANISHING if end == "past" else _exponential_asymptote(self.decay, end)
+
+    @property
+    def scales(self) -> tuple[float, ...]:
+        return (1 / self.decay, 1 / self.growth)
+
+
+def _exponential_asymptote(rate: float, end: End) -> Asymptote:
+    return FLAT if end == "zero" else Asymptote(linear=-rate if end == "future" else rate)

@@ -1,0 +1,1 @@
+"""General numerical tools. They know nothing of bases, functions or models."""

@@ -1,0 +1,248 @@
+"""Adaptive quadrature of many integrals at once, with an error estimate.
+
+Panels use 16 Lobatto nodes, so that a kink just inside an edge is seen, and are split while the last Legendre
+coefficients are large. Power-law ends are closed by extrapolation. A long oscillating range is averaged with a bell
+a few periods wide, which leaves the integral as it is and the integrand smooth.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy.special import ndtr
+
+from ambitengine import budget
+from ambitengine.arrays import Array
+from ambitengine.numerics.estimate import Estimate
+from ambitengine.numerics.panels import (
+    SMOOTHED,
+    TAPER_WIDTHS,
+    TAPERED,
+    Columns,
+    Domain,
+    Panels,
+    cut_segments,
+    first_panels,
+    ladder,
+    taper,
+)
+
+Density = Callable[[Array, Array, Array], Array]
+"""(group, anchor, offset), each of length n → the (Q, n) values of Q integrands at x = anchor + offset."""
+
+TOLERANCE = 1e-10
+
+_ORDER = 16
+_LAST = legendre.Legendre.basis(_ORDER - 1)
+_LOBATTO = np.concatenate([[-1.0], np.sort(_LAST.deriv().roots().real), [1.0]])
+_TO_LEGENDRE = np.linalg.inv(legendre.legvander(_LOBATTO, _ORDER - 1)).T
+# Just inside the edges, so that a jump at an edge is read from the panel's own side.
+_ABSCISSAE = _LOBATTO * (1 - 2e-14)
+_MAX_ROUNDS = 40
+_MAX_SPLITS_PER_GROUP = 2000
+_NODES_AT_ONCE = 2**15
+_END_STEPS = np.array([0.0, 2.0, 4.0])
+
+
+@dataclass(frozen=True)
+class Nodes(Columns):
+    """A rule: Σ weight·g(anchor + offset)."""
+
+    group: Array
+    anchor: Array
+    offset: Array
+    weight: Array
+
+
+def integrate(
+    density: Density, domain: Domain, tolerance: float = TOLERANCE, *, node_seconds: float = 5e-8
+) -> Estimate:
+    """The (Q, B) integrals, each to `tolerance` of the integral of its absolute value, or with a larger error."""
+    with np.errstate(all="ignore"):
+        return _Integration(density, domain, tolerance, node_seconds).run()
+
+
+def rule(density: Density, domain: Domain, tolerance: float, *, node_seconds: float = 5e-8) -> Nodes:
+    """Few Gauss nodes, with positive weights, that integrate the Q integrands to about `tolerance`."""
+    with np.errstate(all="ignore"):
+        integration = _Integration(density, domain, tolerance, node_seconds, keeps_rule=True)
+        integration.run()
+        return integration.nodes()
+
+
+@cache
+def gauss_legendre(order: int) -> tuple[Array, Array]:
+    """Abscissae in (−1, 1) and their weights."""
+    return legendre.leggauss(order)
+
+
+def sum_by(index: Array, values: Array, size: int) -> Array:
+    """Add the columns of `values` (Q, n) that share an index, giving (Q, size)."""
+    if np.iscomplexobj(values):
+        total = sum_by(index, values.real, size).astype(complex)
+        total.imag = sum_by(index, values.imag, size)
+        return total
+    flat = (index + size * np.arange(len(values))[:, None]).ravel()
+    return np.bincount(flat, values.ravel(), size * len(values)).reshape(len(values), size).astype(float, copy=False)
+
+
+class _Integration:
+    def __init__(
+        self, density: Density, domain: Domain, tolerance: float, node_seconds: float, keeps_rule: bool = False
+    ) -> None:
+        self.density, self.domain, self.tolerance, self.node_seconds = density, domain, tolerance, node_seconds
+        self.keeps_rule = keeps_rule
+        self.groups = len(domain.low)
+        self.seconds = 0.0
+        self.accepted: list[tuple[Panels, Array]] = []
+        marks = 0 if domain.breaks is None else domain.breaks.size
+        budget.require("the quadrature", seconds=marks * 1e-7, floats=8 * marks)
+        self.segments = cut_segments(domain)
+        rungs = ladder(domain, self.segments)
+        if domain.periods:
+            self._smooth_long_segments(rungs)
+        self.panels, self.ends = first_panels(self.segments, rungs)
+
+    def _smooth_long_segments(self, rungs: Array) -> None:
+        width = self.domain.bell_width
+        shortest = 6 * TAPER_WIDTHS * width
+        long = np.flatnonzero(self.segments.far > shortest)
+        if not len(long):
+            return
+        u = np.exp(np.arange(rungs[0] - 3, rungs[-1], 0.3))
+        inside = u < self.segments.far[long, None]
+        size = np.abs(self._values(long.repeat(len(u)), np.where(inside, u, width).ravel()))
+        size = size.reshape(-1, len(long), len(u)) * u * inside
+        alive = ~(size <= 1e-18 * size.max(axis=2, keepdims=True)).all(axis=0)
+        far = self.segments.far.copy()
+        # Only an infinite segment may end where the integrand has died: a finite one could revive at its other end.
+        dies = np.isinf(far[long]) & ~alive[:, -4:].any(axis=1)
+        far[long[dies]] = 2 * np.maximum((u * alive).max(axis=1), u[0])[dies]
+        self.segments = taper(replace(self.segments, far=far), far > shortest, width)
+        spacing = min(self.domain.periods) / 12.5 / width
+        budget.require(
+            "averaging over periods this far apart", seconds=4000 / spacing * self.node_seconds, floats=300 / spacing
+        )
+        steps = np.arange(-math.floor(6.5 / spacing), math.floor(6.5 / spacing) + 1) * spacing
+        bell = np.exp(-0.5 * steps**2)
+        self.shifts, self.bell = steps * width, bell / bell.sum()
+
+    def _values(self, segment: Array, u: Array) -> Array:
+        """The integrands as they are, in pieces of bounded size."""
+        self.seconds += len(u) * self.node_seconds
+        budget.require("the quadrature", seconds=self.seconds)
+        step = max(_ORDER, min(_NODES_AT_ONCE, round(0.02 / self.node_seconds)))
+        pieces = []
+        for first in range(0, max(len(u), 1), step):
+            budget.checkpoint()
+            rows = segment[first : first + step]
+            offset = self.segments.direction[rows] * u[first : first + step]
+            pieces.append(self.density(self.segments.group[rows], self.segments.anchor[rows], offset))
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=1)
+
+    def _taper(self, segment: Array, u: Array) -> Array:
+        return np.where(self.segments.kind[segment] == TAPERED, ndtr(TAPER_WIDTHS - u / self.domain.bell_width), 1.0)
+
+    def _evaluate(self, segment: Array, u: Array) -> Array:
+        """The integrands, tapered or smoothed as their segments ask."""
+        values = self._values(segment, u)
+        if not self.domain.periods:
+            return values
+        values = values * self._taper(segment, u)
+        smoothed = np.flatnonzero(self.segments.kind[segment] == SMOOTHED)
+        if len(smoothed):
+            budget.require("the quadrature", seconds=self.seconds + len(smoothed) * len(self.bell) * self.node_seconds)
+            for rows in np.array_split(
+                smoothed, min(len(smoothed), 1 + len(smoothed) * len(self.bell) // _NODES_AT_ONCE)
+            ):
+                spread = self._values(segment[rows].repeat(len(self.bell)), (u[rows, None] + self.shifts).ravel())
+                values[:, rows] = spread.reshape(len(values), len(rows), -1) @ self.bell
+        return values
+
+    def _legendre(self, panels: Panels) -> Array:
+        """(Q, panels, order) coefficients of each integrand on each panel, doubled: the first is the integral."""
+        u, jacobian = panels.offsets(_ABSCISSAE)
+        # exp(log far) can round to the far side of a jump or a singularity.
+        u = np.minimum(u, self.segments.far[panels.segment, None] * (1 - 2e-14))
+        values = self._evaluate(panels.segment.repeat(_ORDER), u.ravel())
+        values = values.reshape(len(values), len(panels), _ORDER) * (2 * jacobian)
+        coefficients = values @ _TO_LEGENDRE
+        if not np.isfinite(coefficients[..., 0]).all():
+            coefficients[..., 0] = (values * _TO_LEGENDRE[:, 0]).sum(axis=-1)
+        return coefficients
+
+    def _remainders(self) -> tuple[Array, Array]:
+        """What lies beyond each open end, if the integrand goes on as the power law it shows there; and the doubt."""
+        u = np.exp(self.ends.log_offset[:, None] - self.ends.outward[:, None] * _END_STEPS)
+        values = self._evaluate(self.ends.segment.repeat(len(_END_STEPS)), u.ravel())
+        values = values.reshape(len(values), *u.shape) * u
+        last = values[..., 0]
+        decay = np.diff(np.log(np.abs(values)), axis=-1) / np.diff(_END_STEPS)
+        converges = (decay > 1e-9).all(axis=-1) & (last != 0)
+        self.end_weights = u[:, 0] * np.where(converges, 1 / decay[..., 0], 0).max(axis=0, initial=0)
+        remainder = np.where(converges, last / decay[..., 0], np.where(np.isfinite(last), 0, last))
+        return remainder, np.where(converges, np.abs(remainder - last / decay[..., 1]), 1e3 * np.abs(last))
+
+    def run(self) -> Estimate:
+        panels, coefficients = self.panels, self._legendre(self.panels)
+        value = np.zeros((len(coefficients), self.groups), coefficients.dtype)
+        error, size = np.zeros(value.shape), np.zeros(value.shape)
+        splits = np.zeros(self.groups)
+        if len(self.ends):
+            remainder, doubt = self._remainders()
+            group = self.segments.group[self.ends.segment]
+            value += sum_by(group, remainder, self.groups)
+            error += sum_by(group, doubt, self.groups)
+            size += np.abs(value)
+        for round_number in range(_MAX_ROUNDS + 1):
+            group = self.segments.group[panels.segment]
+            magnitudes = np.abs(coefficients)
+            panel_error, panel_size = magnitudes[..., -2:].max(axis=-1), magnitudes[..., :3].max(axis=-1)
+            allowed = (self.tolerance / 4 * (size + sum_by(group, panel_size, self.groups)) + 1e-300)[:, group]
+            rough = (panel_error > allowed).any(axis=0) & (round_number < _MAX_ROUNDS)
+            rough &= (splits[group] < _MAX_SPLITS_PER_GROUP) & (panels.high - panels.low > 1e-14 * np.abs(panels.high))
+            done = ~rough
+            value += sum_by(group[done], coefficients[:, done, 0], self.groups)
+            error += sum_by(group[done], panel_error[:, done], self.groups)
+            size += sum_by(group[done], panel_size[:, done], self.groups)
+            if self.keeps_rule:
+                # m Gauss nodes miss only the coefficients from 2m on.
+                matters = (magnitudes[:, done] > allowed[:, done, None]).any(axis=0)
+                self.accepted.append((panels.take(done), (matters * np.arange(_ORDER)).max(axis=1) // 2 + 1))
+            if not rough.any():
+                break
+            splits += np.bincount(group[rough], minlength=self.groups)
+            panels = panels.take(rough).split(2 if round_number < 2 or self.keeps_rule else 4)
+            budget.require("the quadrature", floats=4 * _ORDER * len(panels) * len(value))
+            coefficients = self._legendre(panels)
+        return Estimate(value, np.where(np.isfinite(value), error + np.finfo(float).eps * size, 0.0))
+
+    def nodes(self) -> Nodes:
+        panels = Panels.join(panels for panels, _ in self.accepted)
+        orders = np.concatenate([orders for _, orders in self.accepted])
+        end = np.exp(self.ends.log_offset)
+        pieces = [(self.ends.segment, end, self.end_weights if len(end) else end)]
+        for order in np.unique(orders):
+            chosen = panels.take(orders == order)
+            abscissae, weights = gauss_legendre(int(order))
+            u, jacobian = chosen.offsets(abscissae)
+            pieces.append((chosen.segment.repeat(order), u.ravel(), (jacobian * weights).ravel()))
+        segment, u, weight = map(np.concatenate, zip(*pieces, strict=True))
+        if self.domain.periods:
+            segment, u, weight = self._spread(segment, u, weight * self._taper(segment, u))
+        at = self.segments.take(segment)
+        return Nodes(at.group, at.anchor, at.direction * u, weight).take(weight > 0)
+
+    def _spread(self, segment: Array, u: Array, weight: Array) -> tuple[Array, Array, Array]:
+        """Replace each node of a smoothed segment by the nodes that its average reads."""
+        smoothed = self.segments.kind[segment] == SMOOTHED
+        if not smoothed.any():
+            return segment, u, weight
+        return (
+            np.concatenate([segment[~smoothed], segment[smoothed].repeat(len(self.bell))]),
+            np.concatenate([u[~smoothed], (u[smoothed, None] + self.shifts).ravel()]),
+            np.concatenate([weight[~smoothed], np.outer(weight[smoothed], self.bell).ravel()]),
+        )
