@@ -1,0 +1,1 @@
+"""Algorithms on arrays, and the random streams. Nothing here knows a model."""

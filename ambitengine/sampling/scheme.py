@@ -1,0 +1,92 @@
+"""Schemes: paths as a linear map of independent noise on cells. Whoever supplies the noise sets the law."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ambitengine import budget
+from ambitengine.arrays import Array, Rng
+from ambitengine.bases import Basis
+from ambitengine.sampling.gaussian import PRODUCT_SECONDS
+from ambitengine.sampling.sampler import Planned, Sampler
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A batch of disjoint sets, each of which takes one draw of the basis."""
+
+    shape: tuple[int, ...]
+    measure: float | Array
+    """Broadcasts to `shape`."""
+    place: Callable[[], tuple[Array, ...]]
+    """Where volatility is read for each cell: its time, then its space coordinates, each broadcasting to `shape`."""
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def draw_seconds(self, basis: Basis) -> float:
+        return self.size * basis.draw_seconds(float(np.mean(self.measure))) if self.size else 0.0
+
+
+Noise = Callable[[int], Array]
+"""The index of a batch of cells → a new (paths, *shape) array of its noise."""
+
+
+class Scheme(Planned, ABC):
+    """Its `seconds` leave out the drawing. It is `exact` if it is so for the basis that it was planned for."""
+
+    cells: Sequence[Cells]
+
+    @abstractmethod
+    def combine(self, noise: Noise, paths: int) -> Array:
+        """The (paths, sites) values. It asks for each batch once, in order."""
+
+
+class PairedScheme(Scheme):
+    """A scheme whose error is found by asking it for covariances."""
+
+    @abstractmethod
+    def covariance(self, first: Array, second: Array) -> Array:
+        """Between the sites with these indices (first ≤ second), for noise whose variance is its cell's measure."""
+
+
+class Driven(Sampler):
+    """A scheme driven by a basis."""
+
+    def __init__(self, scheme: Scheme, basis: Basis) -> None:
+        self.scheme, self.basis = scheme, basis
+        self.method, self.exact, self.error, self.notes = scheme.method, scheme.exact, scheme.error, scheme.notes
+        self.seconds = scheme.seconds + sum(cells.draw_seconds(basis) for cells in scheme.cells)
+        self.floats = scheme.floats + 3 * max((cells.size for cells in scheme.cells), default=0)
+
+    def draw(self, rng: Rng, paths: int) -> Array:
+        def noise(index: int) -> Array:
+            budget.checkpoint()
+            cells = self.scheme.cells[index]
+            return self.basis.sample(rng, cells.measure, (paths, *cells.shape))
+
+        return self.scheme.combine(noise, paths)
+
+
+class MatrixScheme(PairedScheme):
+    """The plain sum over the nodes of a quadrature rule; `integrand` is (sites, nodes)."""
+
+    method = "direct"
+
+    def __init__(self, measure: Array, integrand: Array, place: tuple[Array, ...]) -> None:
+        self.measure, self.integrand = measure, integrand
+        self.cells = [Cells(measure.shape, measure, lambda: place)]
+        self.seconds, self.floats = integrand.size * PRODUCT_SECONDS, len(integrand)
+
+    def combine(self, noise: Noise, paths: int) -> Array:
+        return noise(0) @ self.integrand.T
+
+    def covariance(self, first: Array, second: Array) -> Array:
+        weighted = self.integrand * np.sqrt(self.measure)
+        if len(weighted) <= 2048:
+            return (weighted @ weighted.T)[first, second]
+        return np.array([weighted[i] @ weighted[j] for i, j in zip(first, second, strict=True)])

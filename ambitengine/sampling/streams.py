@@ -1,0 +1,158 @@
+"""Paths in blocks, each with a random stream of its own, so that path i never depends on who else is drawn."""
+
+import math
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import copy_context
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from ambitengine import budget
+from ambitengine.arrays import Array, Rng
+from ambitengine.sampling.sampler import Sampler
+
+Result = TypeVar("Result")
+
+_FIRST_BLOCK_SECONDS = 1e-3
+_FULL_BLOCK_SECONDS = 0.03
+_FULL_BLOCK_FLOATS = 2**19
+_FULL_BLOCK_PATHS = 2**14
+
+
+@dataclass(frozen=True)
+class Block:
+    index: int
+    first_path: int
+    paths: int
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Blocks of `first`, `first`, 2·`first`, … paths up to `full`: one path is cheap and many are efficient."""
+
+    first: int
+    full: int
+
+    @staticmethod
+    def of(sampler: Sampler) -> "Blocks":
+        seconds = max(sampler.seconds, 1e-9)
+        full = _power_of_two(
+            min(_FULL_BLOCK_SECONDS / seconds, _FULL_BLOCK_FLOATS / max(sampler.floats, 1), _FULL_BLOCK_PATHS)
+        )
+        return Blocks(min(full, _power_of_two(_FIRST_BLOCK_SECONDS / seconds)), full)
+
+    def holding(self, path: int) -> Block:
+        if path < self.first:
+            return Block(0, 0, self.first)
+        size = min(self.full, _power_of_two(path))
+        return Block((size // self.first).bit_length() - 1 + path // size, path - path % size, size)
+
+    def covering(self, first_path: int, paths: int) -> Iterator[Block]:
+        path = first_path
+        while path < first_path + paths:
+            block = self.holding(path)
+            yield block
+            path = block.first_path + block.paths
+
+
+def _power_of_two(at_most: float) -> int:
+    return 1 << max(0, math.floor(at_most).bit_length() - 1)
+
+
+def stream(seed: int, block: int) -> Rng:
+    return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(block,))))
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def map_blocks(
+    sampler: Sampler, seed: int, first_path: int, paths: int, reduce: Callable[[int, Array], Result]
+) -> Iterator[Result]:
+    """`reduce(row, values)` of each block's share of the paths, in order; `row` counts from `first_path`.
+
+    Blocks are drawn and reduced on several threads, few at a time, so memory does not grow with `paths`.
+    """
+    limits, blocks = budget.current(), Blocks.of(sampler)
+    block_floats = sampler.floats * blocks.full
+    budget.require("this simulation", seconds=sampler.seconds * paths, floats=block_floats)
+
+    def run(block: Block) -> tuple[int, Result]:
+        budget.checkpoint()
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = sampler.draw(stream(seed, block.index), block.paths)
+        row = block.first_path - first_path
+        return min(paths, row + block.paths), reduce(max(row, 0), values[max(-row, 0) : paths - row])
+
+    threads = min(limits.threads or cores(), paths, limits.memory / 8 // max(block_floats, 1))
+    threads = int(threads) if sampler.seconds * paths > 4 * _FIRST_BLOCK_SECONDS and threads > 1 else 1
+    with one_blas_thread():
+        for done, result in _in_order(run, blocks.covering(first_path, paths), threads):
+            if limits.on_progress:
+                limits.on_progress(done / paths)
+            yield result
+
+
+def _in_order(run: Callable[[Block], Result], blocks: Iterator[Block], threads: int) -> Iterator[Result]:
+    if threads == 1:
+        yield from map(run, blocks)
+        return
+    pool = ThreadPoolExecutor(threads)
+    pending: deque[Future[Result]] = deque()
+    try:
+        for block in blocks:
+            pending.append(pool.submit(copy_context().run, run, block))
+            if len(pending) > 2 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def draw_paths(sampler: Sampler, seed: int, first_path: int, paths: int, size: int) -> Array:
+    """The (paths, size) values."""
+    if paths == 1:
+        [only] = map_blocks(sampler, seed, first_path, 1, lambda _, values: np.ascontiguousarray(values))
+        return only
+    result = np.empty((paths, size))
+
+    def store(row: int, values: Array) -> None:
+        result[row : row + len(values)] = values
+
+    deque(map_blocks(sampler, seed, first_path, paths, store), maxlen=0)
+    return result
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (scipy's own BLAS must be loaded to be found)
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+_blas_lock = threading.Lock()
+_blas_users: list[Any] = []
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Threaded BLAS rounds differently with the number of cores, which would change a seed's numbers."""
+    with _blas_lock:
+        _blas_users.append(_blas_users[0] if _blas_users else _blas().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            limiter = _blas_users.pop()
+            if not _blas_users:
+                limiter.restore_original_limits()
