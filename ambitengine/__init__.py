@@ -1,0 +1,43 @@
+"""Ambit fields and other Lévy-driven random fields: their paths, moments, laws, prices and risk.
+
+The public names are these, and the classes that `ambitengine.bases`, `ambitengine.functions` and
+`ambitengine.models` export for describing a model. Everything else may change.
+"""
+
+from ambitengine import bases, functions, models
+from ambitengine.analysis.layout import output_shape
+from ambitengine.analysis.moments import Moments, moments
+from ambitengine.analysis.simulation import Accuracy, Plan, Simulation, Summary, plan, simulate
+from ambitengine.budget import Budget
+from ambitengine.errors import OverLimit, Refusal, Stopped
+from ambitengine.models import AnyModel
+from ambitengine.models.sites import Axis, Grid, Points
+from ambitengine.models.target import FourierMethod, Method, Tolerance
+from ambitengine.version import VERSION
+
+__all__ = [
+    "VERSION",
+    "Accuracy",
+    "AnyModel",
+    "Axis",
+    "Budget",
+    "FourierMethod",
+    "Grid",
+    "Method",
+    "Moments",
+    "OverLimit",
+    "Plan",
+    "Points",
+    "Refusal",
+    "Simulation",
+    "Stopped",
+    "Summary",
+    "Tolerance",
+    "bases",
+    "functions",
+    "models",
+    "moments",
+    "output_shape",
+    "plan",
+    "simulate",
+]

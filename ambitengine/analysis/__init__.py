@@ -1,0 +1,1 @@
+"""Operations on any model: simulation, moments and laws."""

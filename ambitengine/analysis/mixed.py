@@ -1,0 +1,113 @@
+"""Mixed moments E Π outputᵢ^powerᵢ."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from ambitengine import budget
+from ambitengine.arrays import Array
+from ambitengine.errors import NoFormula, Refusal
+from ambitengine.models.base import LinkedModel, Model
+from ambitengine.numerics.combinatorics import moments_from_cumulants, orders_up_to
+from ambitengine.numerics.estimate import Estimate, total
+from ambitengine.numerics.panels import Domain
+from ambitengine.numerics.quadrature import integrate
+
+HIGHEST_ORDER = 40
+
+_MISSING = Estimate(np.array(np.nan), np.array(0.0))
+
+
+def checked_powers(model: Model, points: Array, powers: Sequence[float], absolute: bool) -> Array:
+    if len(powers) != len(points):
+        raise Refusal(f"give one power for each of the {len(points)} points", "/powers")
+    link = model.link if isinstance(model, LinkedModel) else None
+    for index, power in enumerate(powers if link != "exp" else ()):
+        if power < 0:
+            raise Refusal("a negative power needs the exp link, which keeps the output away from 0", f"/powers/{index}")
+        if not (float(power).is_integer() or absolute or model.support.nonnegative):
+            raise Refusal("the output can be negative, so a fractional power needs absolute: true", f"/powers/{index}")
+    if link != "exp" and sum(powers) * (2 if link == "square" else 1) > HIGHEST_ORDER:
+        raise Refusal(f"the powers of Y may add up to {HIGHEST_ORDER} at most", "/powers")
+    return np.array(powers, float)
+
+
+def mixed_moment(model: Model, points: Array, powers: Array, absolute: bool) -> Estimate:
+    """NaN if it does not exist. Raises NoFormula."""
+    points, index = np.unique(points, axis=0, return_inverse=True)
+    powers = np.bincount(index.ravel(), powers)
+    points, powers = points[powers != 0], powers[powers != 0]
+    if not len(points):
+        return Estimate.of(1.0)
+    if not isinstance(model, LinkedModel):
+        return _whole_moment(model, points, powers, absolute and not model.support.nonnegative)
+    if model.link == "exp":
+        level = model.level_at(points) * powers
+        log = model.latent.log_laplace(points[None], powers[None])[0, 0]
+        return _MISSING if np.isinf(log.value) else (total([level[i] for i in range(len(points))]) + log).exp()
+    if model.link == "square":
+        powers, absolute = 2 * powers, True
+    signed = model.link == "square" or not model.support.nonnegative
+    try:
+        return _whole_moment(model, points, powers, absolute and signed)
+    except NoFormula:
+        if len(points) > 1 or not (absolute or not signed):
+            raise
+    return _absolute_moment(model, points, float(powers[0]))
+
+
+def _whole_moment(model: Model, points: Array, powers: Array, absolute: bool) -> Estimate:
+    """From the joint cumulants; for a linked model, of level + Y."""
+    if (powers % (2 if absolute else 1)).any():
+        raise NoFormula("the powers are fractional, or odd powers of absolute values")
+    top = tuple(map(int, powers))
+    budget.require("this mixed moment", seconds=2e-5 * math.prod((n + 1) * (n + 2) / 2 for n in top), pointer="/powers")
+    orders = orders_up_to(top)
+    if isinstance(model, LinkedModel):
+        found, level = model.latent.cumulants(points[None], orders), model.level_at(points)
+        cumulants = {
+            order: found[row, 0] + (level[order.index(1)] if sum(order) == 1 else 0.0)
+            for row, order in enumerate(orders)
+        }
+    else:
+        found = model.cumulants(points[None], orders)
+        cumulants = {order: found[row, 0] for row, order in enumerate(orders)}
+    return moments_from_cumulants(cumulants)[top]
+
+
+def _absolute_moment(model: LinkedModel, point: Array, power: float) -> Estimate:
+    """E|level + Y|^power at one point."""
+    latent, level = model.latent, float(model.level_at(point).value[0])
+    own = latent.absolute_moment(point[0], level, power)
+    if own is not None:
+        return own
+    mean, variance = (latent.cumulants(point[None], [(order,)])[0, 0] for order in (1, 2))
+    if variance.value == 0:
+        return Estimate.of(abs(level + float(mean.value)) ** power)
+    if power >= latent.tail_index:
+        return _MISSING
+    if latent.is_gaussian:
+        ratio = float((level + mean.value) ** 2 / variance.value)
+        shape = special.gamma((power + 1) / 2) / math.sqrt(math.pi) * special.hyp1f1(-power / 2, 0.5, -ratio / 2)
+        return (2.0 * variance) ** (power / 2) * shape
+    if power >= 2 or math.isinf(latent.tail_index):
+        raise NoFormula("the power is fractional, or an odd power of an absolute value")
+    return _by_characteristic_function(model, point, level, power)
+
+
+def _by_characteristic_function(model: LinkedModel, point: Array, level: float, power: float) -> Estimate:
+    """E|X|^p = (2/π) Γ(p + 1) sin(πp/2) ∫₀^∞ (1 − Re φ(θ)) θ^{−1−p} dθ, for heavy tails that defeat Monte Carlo."""
+
+    def deficit(theta: Array) -> Array:
+        log = model.latent.log_laplace(point[None], 1j * theta[:, None]).value[:, 0] + 1j * theta * level
+        return np.where(log.real < -50, 1.0, 2 * np.sin(log.imag / 2) ** 2 - np.expm1(log.real) * np.cos(log.imag))
+
+    trial = np.logspace(-30, 30, 61)
+    scale = float(trial[np.argmax(deficit(trial) > 0.05)])
+    domain = Domain(np.zeros(1), np.array([np.inf]), singular_above=np.zeros((1, 1)), scales=(scale,))
+    found = integrate(
+        lambda _, anchor, offset: (deficit(offset) * offset ** (-1 - power))[None], domain, 1e-7, node_seconds=1e-4
+    )
+    return found[0, 0] * (2 / math.pi * math.gamma(power + 1) * math.sin(math.pi * power / 2))

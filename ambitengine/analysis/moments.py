@@ -1,0 +1,202 @@
+"""Means, variances, skewness, kurtosis and covariances of a model's output."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ambitengine import budget
+from ambitengine.analysis.layout import PointsLike, point_array
+from ambitengine.analysis.mixed import checked_powers, mixed_moment
+from ambitengine.analysis.sample import Sample
+from ambitengine.arrays import Array
+from ambitengine.errors import NoFormula
+from ambitengine.models.base import Model
+from ambitengine.numerics.estimate import Estimate
+from ambitengine.sampling.streams import one_blas_thread
+
+_NAMES = ("mean", "variance", "skewness", "excess kurtosis")
+_WORTH_A_NOTE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """NaN stands for what does not exist, and `notes` say why."""
+
+    mean: Array
+    variance: Array
+    skewness: Array
+    excess_kurtosis: Array
+    covariance: Array
+    correlation: Array
+    mixed_moment: float | None
+    """None if no powers were given."""
+    method: str
+    error: float
+    """The largest estimated error, each relative to its quantity's own scale: a mean to its size or the standard
+    deviation, a covariance to the product of the deviations, skewness and kurtosis to their size or 1."""
+    notes: tuple[str, ...]
+
+
+class _Finder:
+    """Each quantity by formula if there is one, else by Monte Carlo; it keeps track of which."""
+
+    def __init__(self, model: Model, points: Array) -> None:
+        self.model, self.points, self.sample = model, points, Sample(model, points)
+        self.methods: set[str] = set()
+        self.notes: list[str] = []
+
+    def find(
+        self,
+        name: str,
+        formula: Callable[[], Estimate],
+        statistic: Callable[[Array], Array],
+        exists: Callable[[float], Array],
+    ) -> Estimate:
+        """`exists(factor)` says where the quantity is finite when its powers are multiplied by `factor`."""
+        try:
+            found = formula()
+            self.methods.add("quadrature")
+            return found
+        except NoFormula as reason:
+            finite = exists(1)
+            if not finite.any():
+                return Estimate(np.full(finite.shape, np.nan), np.zeros(finite.shape))
+            self.notes.append(f"The {name} is by Monte Carlo, since {reason}.")
+        self.methods.add("monte_carlo")
+        if (finite & ~exists(2)).any():
+            self.notes.append(f"The tails are too heavy for the standard error of the {name} to be trusted.")
+        return self.sample.estimate(statistic).replaced(~finite, np.nan)
+
+    def marginal_cumulants(self) -> list[Estimate]:
+        groups, index = _distinct(self.model, self.points[:, None])
+        try:
+            together = self.model.cumulants(groups, [(1,), (2,), (3,), (4,)])
+        except NoFormula:
+            return [self._cumulant(groups, index, order) for order in (1, 2, 3, 4)]
+        self.methods.add("quadrature")
+        return [together[row, index] for row in range(4)]
+
+    def _cumulant(self, groups: Array, index: Array, order: int) -> Estimate:
+        return self.find(
+            _NAMES[order - 1],
+            lambda: self.model.cumulants(groups, [(order,)])[0, index],
+            partial(_sample_cumulant, order),
+            lambda factor: self.model.has_moment(groups[:, 0], factor * order)[index],
+        )
+
+    def covariance(self, variance: Estimate) -> Estimate:
+        first, second = np.triu_indices(len(self.points), 1)
+        matrix = Estimate(np.diag(variance.value), np.diag(variance.error))
+        if not len(first):
+            return matrix
+
+        def formula() -> Estimate:
+            groups, index = _distinct(self.model, np.stack([self.points[first], self.points[second]], axis=1))
+            return self.model.cumulants(groups, [(1, 1)])[0, index]
+
+        def exists(factor: float) -> Array:
+            finite = self.model.has_moment(self.points, 2 * factor)
+            return finite[first] & finite[second]
+
+        found = self.find("covariance", formula, lambda values: np.cov(values.T)[first, second], exists)
+        for rows, columns in ((first, second), (second, first)):
+            matrix.value[rows, columns], matrix.error[rows, columns] = found.value, found.error
+        return matrix
+
+    def mixed(self, powers: Array, absolute: bool) -> Estimate:
+        used = self.points[powers != 0]
+        return self.find(
+            "mixed moment",
+            lambda: mixed_moment(self.model, self.points, powers, absolute),
+            lambda values: np.mean(np.prod((np.abs(values) if absolute else values) ** powers, axis=1)),
+            # By Hölder's inequality this is enough.
+            lambda factor: np.array(
+                all(
+                    self.model.has_moment(used, factor * sign * np.abs(powers).sum()).all()
+                    for sign in {*np.sign(powers)} - {0}
+                )
+            ),
+        )
+
+
+def _distinct(model: Model, groups: Array) -> tuple[Array, Array]:
+    """The groups that differ by more than a shift that the law ignores, and the index of each group among them."""
+    shifted = groups - groups[:, :1] * [axis in model.stationary_axes for axis in range(groups.shape[2])]
+    _, chosen, index = np.unique(shifted.reshape(len(groups), -1), axis=0, return_index=True, return_inverse=True)
+    return groups[chosen], index.ravel()
+
+
+def _sample_cumulant(order: int, values: Array) -> Array:
+    if order == 1:
+        return values.mean(axis=0)
+    centred = values - values.mean(axis=0)
+    return (centred**order).mean(axis=0) - (3 * (centred**2).mean(axis=0) ** 2 if order == 4 else 0)
+
+
+def moments(
+    model: Model, points: PointsLike, *, powers: Sequence[float] | None = None, absolute: bool = False
+) -> Moments:
+    """The output's moments at the points. With `powers`, also E Π outputᵢ^powersᵢ, of absolute values if `absolute`."""
+    budget.require(
+        "the covariance matrix", seconds=1e-6 * len(points) ** 2, floats=16.0 * len(points) ** 2, pointer="/points"
+    )
+    array = point_array(model, points)
+    checked = None if powers is None else checked_powers(model, array, powers, absolute)
+    finder = _Finder(model, array)
+    with one_blas_thread(), np.errstate(all="ignore"):
+        mean, variance, third, fourth = finder.marginal_cumulants()
+        variance = variance.replaced(variance.value < 0, 0.0)
+        meanless = np.isnan(mean.value)
+        covariance = finder.covariance(variance).replaced(meanless | meanless[:, None], np.nan)
+        mixed = None if checked is None else finder.mixed(checked, absolute)
+        deviation = np.sqrt(variance.value)
+        spread = deviation * deviation[:, None]
+        skewness, kurtosis = third / variance / variance**0.5, fourth / variance / variance
+        scaled = [
+            (mean, np.fmax(np.abs(mean.value), deviation)),
+            (covariance, np.fmax(np.abs(covariance.value), spread)),
+            *((shape, np.fmax(np.abs(shape.value), 1)) for shape in (skewness, kurtosis)),
+        ]
+        if mixed is not None:
+            scaled.append((mixed, np.fmax(np.abs(mixed.value), np.prod(deviation**checked))))
+        errors = np.concatenate([(found.error / scale)[np.isfinite(found.value)] for found, scale in scaled])
+        correlation = np.clip(_finite(covariance.value / spread), -1, 1)
+        correlation[np.diag_indices(len(array))] = np.where(np.isfinite(correlation.diagonal()), 1.0, np.nan)
+    error = float(errors[np.isfinite(errors)].max(initial=0))
+    notes = [*_why_missing([mean, variance, third, fourth], covariance, mixed), *finder.notes, *finder.sample.notes]
+    if error > _WORTH_A_NOTE and "monte_carlo" not in finder.methods:
+        notes.append(f"The least accurate of these values is good to about {error:.1g} of its scale.")
+    return Moments(
+        _finite(mean.value),
+        _finite(variance.value),
+        _finite(skewness.value),
+        _finite(kurtosis.value),
+        _finite(covariance.value),
+        correlation,
+        None if mixed is None else float(_finite(mixed.value)),
+        "+".join(sorted(finder.methods, reverse=True)) or "quadrature",
+        error,
+        tuple(notes),
+    )
+
+
+def _finite(values: Array) -> Array:
+    return np.where(np.isfinite(values), values + 0.0, np.nan)
+
+
+def _why_missing(cumulants: Sequence[Estimate], covariance: Estimate, mixed: Estimate | None) -> list[str]:
+    notes = []
+    missing = [name for name, found in zip(_NAMES, cumulants, strict=True) if np.isnan(found.value).any()]
+    if missing:
+        notes.append(
+            f"The output's tails are too heavy for a finite {missing[0]}, so it and all that needs it are null."
+        )
+    if mixed is not None and np.isnan(mixed.value):
+        notes.append("The output's tails are too heavy for this mixed moment to be finite, so it is null.")
+    if any(np.isinf(found.value).any() for found in (*cumulants, covariance, *([mixed] if mixed else []))):
+        notes.append("Some values are finite but too large for floating point, so they are null.")
+    if (cumulants[1].value == 0).any():
+        notes.append("Where the variance is 0, skewness, kurtosis and correlation are undefined, so they are null.")
+    return notes

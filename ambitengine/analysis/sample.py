@@ -1,0 +1,49 @@
+"""Monte Carlo for quantities that have no formula, with a fixed seed and standard errors from batches."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from ambitengine.analysis.simulation import plan
+from ambitengine.arrays import Array
+from ambitengine.models.base import Model
+from ambitengine.numerics.estimate import Estimate
+
+FALLBACK_SEED = 0
+
+_BATCHES = 40
+_SECONDS = 3.0
+_PATHS = (4_000, 1_000_000)
+_FLOATS = 2**24
+
+
+class Sample:
+    """Paths of a model at (P, D) points, drawn when first needed."""
+
+    def __init__(self, model: Model, points: Array) -> None:
+        self.model, self.points = model, points
+        self.notes: list[str] = []
+
+    @cached_property
+    def values(self) -> Array:
+        planned = plan(self.model, points=self.points, paths=_PATHS[0])
+        affordable = min(_SECONDS / planned.seconds_per_path, _FLOATS / len(self.points))
+        paths = int(np.clip(affordable, *_PATHS)) // _BATCHES * _BATCHES
+        accuracy = planned.accuracy
+        scheme = (
+            "an exact scheme"
+            if accuracy.exact
+            else f"a scheme with a covariance error of {accuracy.covariance_error or 0:.1g}"
+        )
+        self.notes += [
+            f"Monte Carlo used {paths} paths of {scheme}; its part of the error is a standard error.",
+            *planned.notes,
+        ]
+        return planned.draw(FALLBACK_SEED, paths)
+
+    def estimate(self, statistic: Callable[[Array], Array]) -> Estimate:
+        """`statistic` of (paths, P) values, with its standard error."""
+        with np.errstate(all="ignore"):
+            batches = np.array([statistic(batch) for batch in np.split(self.values, _BATCHES)])
+            return Estimate(np.asarray(statistic(self.values)), batches.std(axis=0, ddof=1) / np.sqrt(_BATCHES))

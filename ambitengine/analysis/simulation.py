@@ -1,0 +1,208 @@
+"""Simulation: plan once, then draw any range of paths."""
+
+import math
+import secrets
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from ambitengine import budget
+from ambitengine.analysis.layout import GridLike, Layout, PointsLike, lay_out, output_shape
+from ambitengine.arrays import Array
+from ambitengine.errors import Refusal
+from ambitengine.models.base import Model
+from ambitengine.models.integral import LARGEST_COUNT
+from ambitengine.models.target import DEFAULT_TOLERANCE, Method, Target
+from ambitengine.sampling.sampler import Mapped, Sampler
+from ambitengine.sampling.streams import draw_paths, map_blocks, one_blas_thread
+from ambitengine.schema import Schema
+
+Result = TypeVar("Result")
+
+_LEAST_SECONDS_PER_VALUE = 5e-9
+_POINTS_CHECKED = 256
+
+
+class Accuracy(Schema):
+    """How near the simulated law is to the model's."""
+
+    exact: bool
+    """The joint law at the requested places is the model's, to rounding."""
+    covariance_error: float | None
+    """The largest gap between the scheme's covariance and the model's, over the largest variance, before the link.
+    A basis without a variance counts as if it had one. Null if the kernel is not square integrable."""
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """Statistics over paths. NaN stands for what does not exist, and `notes` say why."""
+
+    mean: Array
+    std: Array
+    quantile: Array
+    notes: tuple[str, ...]
+
+
+class Plan:
+    """A model's sampler for some grid or points. Path i of a seed is the same however the paths are batched."""
+
+    def __init__(self, model: Model, layout: Layout, sampler: Sampler, notes: Sequence[str]) -> None:
+        self.axes, self.shape = layout.axes, layout.shape
+        self.method = sampler.method
+        error = None if math.isnan(sampler.error) else sampler.error
+        self.accuracy = Accuracy(exact=bool(sampler.exact), covariance_error=error)
+        self.notes = (*sampler.notes, *notes)
+        self.whole = model.support.whole
+        self._model, self._layout = model, layout
+        self._sampler = Mapped(sampler, self._finish, math.prod(self.shape))
+        self.seconds_per_path = self._sampler.seconds
+
+    def _finish(self, values: Array) -> Array:
+        largest = max(values.max(), -values.min())
+        if not math.isfinite(largest):
+            raise Refusal(
+                "a simulated value is too large for floating point; use a smaller scale or lighter tails", "/model"
+            )
+        if self.whole and largest >= LARGEST_COUNT:
+            raise Refusal("a count has passed 2^53, where whole numbers are no longer exact; lower the mean", "/model")
+        return values if self._layout.index is None else values[:, self._layout.index]
+
+    def draw(self, seed: int, paths: int = 1, first_path: int = 0) -> Array:
+        """The (paths, *shape) values of the paths from `first_path` on."""
+        size = math.prod(self.shape)
+        _require_paths(seed, paths, first_path)
+        budget.require("holding the paths", floats=float(paths) * size)
+        return draw_paths(self._sampler, seed, first_path, paths, size).reshape(paths, *self.shape)
+
+    def map_blocks(
+        self, reduce: Callable[[Array], Result], seed: int, paths: int, first_path: int = 0
+    ) -> Iterator[Result]:
+        """`reduce` of each block of (some paths, *shape) values, in order, in memory that does not grow with `paths`."""
+        _require_paths(seed, paths, first_path)
+        return map_blocks(
+            self._sampler, seed, first_path, paths, lambda _, values: reduce(values.reshape(-1, *self.shape))
+        )
+
+    def has_moment(self, power: float) -> Array:
+        """Whether E|output|^power is finite at each place. On a large grid, one failure stands for all."""
+        sites, index = self._layout.sites, self._layout.index
+        if sites.size > _POINTS_CHECKED or self._model.counts_cells:
+            count = 1 if len(self._model.stationary_axes) == len(sites.coordinates) else 32
+            points = sites.at(np.linspace(sites.size - 1, 0, count).astype(np.intp))
+            return np.full(self.shape, self._model.has_moment(points, power).all())
+        exists = self._model.has_moment(sites.points, power)
+        return (exists if index is None else exists[index]).reshape(self.shape)
+
+    def summarise(self, seed: int, paths: int, probabilities: Sequence[float], first_path: int = 0) -> Summary:
+        """The sample mean, standard deviation and quantiles inf{x: F(x) ≥ p} at each place."""
+        size = float(math.prod(self.shape))
+        budget.require(
+            "the summary",
+            seconds=paths * (self.seconds_per_path + 4e-8 * size),
+            floats=(2 * paths + len(probabilities)) * size,
+        )
+        values = self.draw(seed, paths, first_path)
+        has_mean, has_variance = self.has_moment(1), self.has_moment(2)
+        notes = []
+        if not has_variance.all():
+            missing = "variance, so std is" if has_mean.all() else "mean or variance, so mean and std are"
+            notes.append(f"The output has no finite {missing} null; use the quantiles.")
+        if paths == 1:
+            notes.append("One path has no standard deviation, so std is null.")
+        with np.errstate(all="ignore"):
+            unit = np.maximum(values.max(axis=0), -values.min(axis=0)).clip(1e-300)
+            scaled = values / unit
+            mean = scaled.mean(axis=0)
+            scaled -= mean
+            std = np.sqrt(np.einsum("i...,i...->...", scaled, scaled) / np.float64(paths - 1)) * unit
+        del scaled
+        values.sort(axis=0)
+        ranks = np.ceil(np.array(probabilities, float) * paths * (1 - 1e-15)).astype(np.intp).clip(1, paths) - 1
+        return Summary(
+            np.where(has_mean, mean * unit, np.nan), np.where(has_variance, std, np.nan), values[ranks], tuple(notes)
+        )
+
+
+def _require_paths(seed: int, paths: int, first_path: int) -> None:
+    for name, value, least in (("seed", seed, 0), ("paths", paths, 1), ("first_path", first_path, 0)):
+        if not least <= value < 2**53:
+            raise Refusal(f"{name} must be a whole number from {least} to 2^53 − 1", f"/{name}")
+
+
+def plan(
+    model: Model,
+    *,
+    grid: GridLike | None = None,
+    points: PointsLike | None = None,
+    tolerance: float | None = None,
+    method: Method = "auto",
+    paths: int = 1,
+) -> Plan:
+    """Choose and prepare a sampler. A stated `tolerance` is met or refused; without one the aim is 1e-3.
+
+    `paths` changes nothing but lets a simulation that would pass the current budget be refused before any work.
+    """
+    if tolerance is not None and not 0 < tolerance <= 1:
+        raise Refusal("the tolerance must lie above 0 and not above 1", "/tolerance")
+    if isinstance(method, str) and method not in ("auto", "direct"):
+        raise Refusal('the method must be "auto", "direct" or a FourierMethod', "/method")
+    size = math.prod(map(float, output_shape(model, grid, points)))
+    with budget.planning_for(paths), one_blas_thread(), np.errstate(all="ignore"):
+        budget.require("this simulation", seconds_per_path=size * _LEAST_SECONDS_PER_VALUE, floats=4 * size)
+        layout = lay_out(model, grid, points)
+        sampler = model.sampler(layout.sites, Target(tolerance or DEFAULT_TOLERANCE, method))
+        budget.require("this simulation", seconds_per_path=sampler.seconds, floats=sampler.floats)
+    return Plan(model, layout, sampler, _accuracy_notes(sampler, tolerance))
+
+
+def _accuracy_notes(sampler: Sampler, tolerance: float | None) -> list[str]:
+    if math.isnan(sampler.error):
+        if tolerance is not None and not sampler.exact:
+            raise Refusal(
+                "the kernel is not square integrable, so no covariance can be held to a tolerance; leave it out",
+                "/tolerance",
+            )
+        return [
+            "The kernel is not square integrable, so there is no covariance to compare and covariance_error is null."
+        ]
+    if math.isinf(sampler.error):
+        raise Refusal("the model's variance is too large for floating point; use a smaller scale", "/model")
+    if tolerance is not None and sampler.error > tolerance:
+        raise Refusal(
+            f"the least covariance error within reach here is {sampler.error:.2g}; state a tolerance above that",
+            "/tolerance",
+        )
+    if tolerance is None and sampler.error > DEFAULT_TOLERANCE:
+        return [f"The covariance error is {sampler.error:.2g}, above the usual aim of {DEFAULT_TOLERANCE:g}."]
+    return []
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    values: Array
+    """(paths, axes in the model's order), or (paths, points)."""
+    axes: dict[str, Array]
+    seed: int
+    method: str
+    accuracy: Accuracy
+    notes: tuple[str, ...]
+
+
+def simulate(
+    model: Model,
+    *,
+    grid: GridLike | None = None,
+    points: PointsLike | None = None,
+    paths: int = 1,
+    first_path: int = 0,
+    seed: int | None = None,
+    tolerance: float | None = None,
+    method: Method = "auto",
+) -> Simulation:
+    """Plan and draw in one call. Without a seed one is drawn, and returned."""
+    seed = secrets.randbelow(2**53) if seed is None else seed
+    planned = plan(model, grid=grid, points=points, tolerance=tolerance, method=method, paths=paths)
+    values = planned.draw(seed, paths, first_path)
+    return Simulation(values, planned.axes, seed, planned.method, planned.accuracy, planned.notes)

@@ -1,0 +1,94 @@
+"""Moments of link(level + Y) from the law of Y."""
+
+import math
+from collections.abc import Sequence
+from itertools import product
+from typing import Literal
+
+import numpy as np
+
+from ambitengine.arrays import Array
+from ambitengine.models.latent import Latent
+from ambitengine.numerics.combinatorics import Order, cumulants_from_moments, moments_from_cumulants, orders_up_to
+from ambitengine.numerics.estimate import Estimate, total
+
+Link = Literal["identity", "exp", "square"]
+
+
+def linked_cumulants(link: Link, latent: Latent, level: Estimate, groups: Array, orders: Sequence[Order]) -> Estimate:
+    """(Q, B) joint cumulants of the output; `level` is (P, B)."""
+    if link == "identity":
+        found = latent.cumulants(groups, orders)
+        return Estimate.stack(
+            [found[row] + level[order.index(1)] if sum(order) == 1 else found[row] for row, order in enumerate(orders)]
+        )
+    # Central moments come first, in forms that stay accurate when the spread is small beside the mean.
+    means, central = (_of_exponential if link == "exp" else _of_square)(latent, level, groups, orders_up_to(*orders))
+    cumulants = cumulants_from_moments(central)
+    return Estimate.stack([means[order.index(1)] if sum(order) == 1 else cumulants[order] for order in orders])
+
+
+def _unit(index: int, size: int, power: int = 1) -> Order:
+    return tuple(power * (place == index) for place in range(size))
+
+
+def _of_exponential(
+    latent: Latent, level: Estimate, groups: Array, orders: list[Order]
+) -> tuple[dict[int, Estimate], dict[Order, Estimate]]:
+    found = latent.log_laplace(groups, np.array(orders, float))
+    logs = {order: found.replaced(np.isinf(found.value), np.nan)[row] for row, order in enumerate(orders)}
+    firsts = {order.index(1): log for order, log in logs.items() if sum(order) == 1}
+    means = {index: (level[index] + log).exp() for index, log in firsts.items()}
+    excess = {
+        order: (log - total([firsts[i] * float(n) for i, n in enumerate(order) if n])).expm1()
+        for order, log in logs.items()
+    }
+    central = {}
+    for order in orders:
+        terms = [
+            excess[part] * float((-1) ** (sum(order) - sum(part)) * math.prod(map(math.comb, order, part)))
+            for part in orders_up_to(order)
+            if sum(part) > 1
+        ]
+        moment = total(terms)
+        for index in np.flatnonzero(order).tolist():
+            moment = moment * means[index] ** order[index]
+        central[order] = moment
+    return means, central
+
+
+def _of_square(
+    latent: Latent, level: Estimate, groups: Array, orders: list[Order]
+) -> tuple[dict[int, Estimate], dict[Order, Estimate]]:
+    size = groups.shape[1]
+    doubled = orders_up_to(*(tuple(2 * power for power in order) for order in orders))
+    found = latent.cumulants(groups, doubled)
+    cumulants = {order: found[row] for row, order in enumerate(doubled)}
+    centres = {order.index(1): level[order.index(1)] + cumulants[order] for order in doubled if sum(order) == 1}
+    variances = {index: cumulants[_unit(index, size, 2)] for index in centres}
+    moments = moments_from_cumulants({order: value * float(sum(order) > 1) for order, value in cumulants.items()})
+    central = {}
+    for order in orders:
+        # With X = Y − EY, the centred output is X² + 2·centre·X − variance.
+        factors = [
+            _polynomial_power([-variances[i], 2.0 * centres[i], Estimate.of(1.0)], n) if n else [Estimate.of(1.0)]
+            for i, n in enumerate(order)
+        ]
+        terms = []
+        for powers in product(*(range(len(factor)) for factor in factors)):
+            term = moments[powers]
+            for factor, power in zip(factors, powers, strict=True):
+                term = term * factor[power]
+            terms.append(term)
+        central[order] = total(terms)
+    return {index: centre * centre + variances[index] for index, centre in centres.items()}, central
+
+
+def _polynomial_power(coefficients: list[Estimate], power: int) -> list[Estimate]:
+    result = [Estimate.of(1.0)]
+    for _ in range(power):
+        terms: list[list[Estimate]] = [[] for _ in range(len(result) + len(coefficients) - 1)]
+        for (i, left), (j, right) in product(enumerate(result), enumerate(coefficients)):
+            terms[i + j].append(left * right)
+        result = [total(column) for column in terms]
+    return result

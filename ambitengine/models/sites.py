@@ -1,0 +1,207 @@
+"""Where a model is evaluated: the request's grids and points, and the sorted sites that samplers work on."""
+
+import math
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
+
+from ambitengine import budget
+from ambitengine.arrays import Array
+from ambitengine.errors import Refusal
+from ambitengine.numerics.interpolation import at_many
+from ambitengine.schema import Count, Positive, Real, Schema
+
+LARGEST_COORDINATE = 1e100
+
+
+class Axis(Schema):
+    """Evenly spaced coordinates, given by two of `step`, `stop` and `count`."""
+
+    start: Real = 0.0
+    """The first coordinate."""
+    step: Positive | None = None
+    """The spacing."""
+    stop: Real | None = None
+    """The last coordinate, which is included; with `step`, the bound that the coordinates do not pass."""
+    count: Count | None = None
+    """The number of coordinates."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if [self.step, self.stop, self.count].count(None) != 1:
+            raise Refusal("give exactly two of step, stop and count")
+        if self.stop is not None and self.stop < self.start:
+            raise Refusal(f"stop must not be below start, which is {self.start:g}", "/stop")
+        if self.stop is not None and self.count is not None and (self.count == 1) != (self.stop == self.start):
+            raise Refusal("count must be 1 exactly when stop equals start, since both ends are included", "/count")
+        if self.stop is not None and self.step is not None and not (self.stop - self.start) / self.step < 2**53:
+            raise Refusal("this step gives more than 2^53 coordinates; take a longer one", "/step")
+        farthest = max(abs(self.start), abs(self.start + self.spacing * (self.size - 1)))
+        if not farthest <= LARGEST_COORDINATE:
+            raise Refusal(f"coordinates must stay within ±{LARGEST_COORDINATE:g}; use other units")
+        if self.size > 1 and self.spacing < max(4 * math.ulp(farthest), 1 / LARGEST_COORDINATE):
+            raise Refusal(
+                f"the step is too short to tell coordinates near {farthest:g} apart; shift or rescale the axis"
+            )
+        return self
+
+    @property
+    def size(self) -> int:
+        if self.count is not None:
+            return self.count
+        assert self.stop is not None and self.step is not None
+        rounding = 4 * math.ulp(max(abs(self.start), abs(self.stop))) / self.step
+        return math.floor((self.stop - self.start) / self.step + min(0.25, 1e-9 + rounding)) + 1
+
+    @property
+    def spacing(self) -> float:
+        if self.step is not None:
+            return self.step
+        assert self.stop is not None
+        return (self.stop - self.start) / max(self.size - 1, 1)
+
+    def coordinates(self) -> Array:
+        values = self.start + self.spacing * np.arange(self.size)
+        if self.stop is not None and abs(values[-1] - self.stop) <= 1e-9 * self.spacing:
+            values[-1] = self.stop
+        return values
+
+
+def _kind(given: Any) -> str:
+    return "list" if isinstance(given, list | tuple | np.ndarray) else "single"
+
+
+def _as_tuples(points: tuple[float | tuple[float, ...], ...]) -> tuple[tuple[float, ...], ...]:
+    return tuple(point if isinstance(point, tuple) else (point,) for point in points)
+
+
+_Coordinate = Annotated[Real, Field(ge=-LARGEST_COORDINATE, le=LARGEST_COORDINATE)]
+_Coordinates = Annotated[tuple[_Coordinate, ...], Field(min_length=1)]
+
+Grid = dict[str, Annotated[Annotated[Axis, Tag("single")] | Annotated[_Coordinates, Tag("list")], Discriminator(_kind)]]
+"""An entry for each axis of the model: an even range, or a list of coordinates."""
+
+Points = Annotated[
+    tuple[
+        Annotated[Annotated[_Coordinate, Tag("single")] | Annotated[_Coordinates, Tag("list")], Discriminator(_kind)],
+        ...,
+    ],
+    Field(min_length=1),
+    AfterValidator(_as_tuples),
+]
+"""Lists of coordinates in the order of the model's axes. With one axis, bare numbers do."""
+
+
+def even_step(coordinates: Array) -> float | None:
+    """The spacing of sorted coordinates, if it is even but for rounding."""
+    if len(coordinates) < 2:
+        return None
+    step = float(coordinates[-1] - coordinates[0]) / (len(coordinates) - 1)
+    rounding = min(4 * np.spacing(np.abs(coordinates[[0, -1]]).max()) + 1e-12 * step, 1e-3 * step)
+    return step if np.abs(coordinates[0] + step * np.arange(len(coordinates)) - coordinates).max() <= rounding else None
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """Distinct places: a grid with sorted axes, or scattered points in lexicographic order."""
+
+    coordinates: tuple[Array, ...]
+    """For a grid, each axis; for points, each point's coordinate on each axis."""
+    is_grid: bool
+    steps: tuple[float | None, ...]
+    """The spacing of each even axis that has two coordinates or more."""
+
+    @staticmethod
+    def grid(*axes: Array) -> "Sites":
+        return Sites(axes, True, tuple(map(even_step, axes)))
+
+    @staticmethod
+    def scattered(points: Array) -> "tuple[Sites, Array]":
+        """The sites of (P, D) points, and the index of each point among them."""
+        if points.shape[1] == 1:
+            distinct, index = np.unique(points[:, 0], return_inverse=True)
+            return Sites.grid(distinct), index
+        distinct, index = np.unique(points, axis=0, return_inverse=True)
+        return Sites(tuple(distinct.T.copy()), False, (None,) * points.shape[1]), index.ravel()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.coordinates)) if self.is_grid else (len(self.coordinates[0]),)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def is_even(self) -> bool:
+        return self.is_grid and all(
+            step is not None or count == 1 for step, count in zip(self.steps, self.shape, strict=True)
+        )
+
+    def at(self, index: Array) -> Array:
+        """The (len(index), D) coordinates of sites, by their place in the flattened grid."""
+        indices = np.unravel_index(index, self.shape) if self.is_grid else (index,) * len(self.coordinates)
+        return np.stack([axis[i] for axis, i in zip(self.coordinates, indices, strict=True)], axis=-1)
+
+    @cached_property
+    def points(self) -> Array:
+        budget.require("listing the sites", floats=2 * self.size * len(self.coordinates))
+        return self.at(np.arange(self.size))
+
+    def along(self, axis: int) -> Array:
+        """An axis's coordinates, shaped to broadcast to `shape`."""
+        if not self.is_grid:
+            return self.coordinates[axis]
+        return self.coordinates[axis].reshape([-1 if other == axis else 1 for other in range(len(self.shape))])
+
+    def tabulate(
+        self, function: Callable[[Array], Array], constant_along: Collection[int], breaks: Array | None = None
+    ) -> Array:
+        """A costly function of (B, D) points at every site, shaped to broadcast to `shape`.
+
+        It is evaluated once along the axes that it does not depend on, and interpolated if one axis is left;
+        `breaks` are places on that axis where it may change abruptly.
+        """
+        varying = [axis for axis in range(len(self.coordinates)) if axis not in constant_along]
+        corner = self.at(np.zeros(1, np.intp))
+        if not varying:
+            return function(corner).reshape([1] * len(self.shape))
+        if len(varying) > 1:
+            if not self.is_grid:
+                return function(self.points)
+            fewer = Sites.grid(*(axis if index in varying else axis[:1] for index, axis in enumerate(self.coordinates)))
+            return function(fewer.points).reshape(fewer.shape)
+        [axis] = varying
+
+        def on_axis(values: Array) -> Array:
+            points = corner.repeat(len(values), axis=0)
+            points[:, axis] = values
+            return function(points)
+
+        if self.is_grid:
+            return at_many(on_axis, self.coordinates[axis], breaks=breaks).reshape(self.along(axis).shape)
+        distinct, index = np.unique(self.coordinates[axis], return_inverse=True)
+        return at_many(on_axis, distinct, breaks=breaks)[index]
+
+    def audited_pairs(self) -> tuple[Array, Array]:
+        """Indices (first ≤ second) of every site with itself and its neighbours, and of a sample of other pairs."""
+        if self.size <= 24:
+            first, second = np.triu_indices(self.size)
+            return first, second
+        index = np.arange(self.size).reshape(self.shape)
+        pairs = [(index.ravel(), index.ravel())]
+        for axis, count in enumerate(self.shape):
+            along = np.moveaxis(index, axis, 0)
+            pairs.append((along[:-1].ravel(), along[1:].ravel()))
+            for lag in np.unique(np.geomspace(2, max(count - 1, 2), 12).round().astype(int)) if count > 2 else ():
+                earlier, later = along[:-lag].ravel(), along[lag:].ravel()
+                chosen = np.linspace(0, len(earlier) - 1, 5).astype(int)
+                pairs.append((earlier[chosen], later[chosen]))
+        if len(self.coordinates) > 1:
+            first, second = np.sort(np.random.default_rng(0).integers(self.size, size=(2, 64)), axis=0)
+            pairs.append((first, second))
+        return np.concatenate([first for first, _ in pairs]), np.concatenate([second for _, second in pairs])

@@ -1,0 +1,57 @@
+"""What a simulation is asked to achieve, and by which method."""
+
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Discriminator, Field, Tag
+
+from ambitengine.arrays import Array
+from ambitengine.schema import Count, NonNegative, Positive, Real, Schema
+
+DEFAULT_TOLERANCE = 1e-3
+
+Tolerance = Annotated[float, Field(strict=True, ge=1e-14, le=1)]
+
+
+class FourierMethod(Schema):
+    """The kernel as a damped Fourier series: Benth, Eyjolfsson and Veraart's method for `lss` and `forward_curve`."""
+
+    type: Literal["fourier"] = "fourier"
+    """Names this method."""
+    terms: Annotated[Count, Field(le=10_000)]
+    """N: the series keeps the frequencies 0 to N."""
+    damping: Real
+    """λ: the series is of kernel(u)·e^{λu}."""
+    period: Positive | None = None
+    """τ: the range of lags that the series covers. Null takes it from the grid."""
+    cutoff: NonNegative | None = None
+    """ε: a singular kernel is held constant below this lag. Null takes it from the time step."""
+
+
+def _method_kind(given: Any) -> str:
+    return "object" if isinstance(given, dict | FourierMethod) else "name"
+
+
+Method = Annotated[
+    Annotated[Literal["auto", "direct"], Tag("name")] | Annotated[FourierMethod, Tag("object")],
+    Discriminator(_method_kind),
+]
+
+
+@dataclass(frozen=True)
+class Target:
+    tolerance: float = DEFAULT_TOLERANCE
+    """The covariance error to aim for. A sampler that cannot reach it comes as near as it can, and says how near."""
+    method: Method = "auto"
+
+
+@dataclass(frozen=True, eq=False)
+class Resolution:
+    """What a stochastic volatility asks of the cells of a scheme."""
+
+    edges: Array = field(default_factory=lambda: np.zeros(0))
+    """Sorted times between which the volatility is held constant. On an even grid they are a whole number of steps
+    apart, or divide a step evenly, until they spread out into the far past."""
+    spacing: tuple[float, ...] = ()
+    """For a volatility that varies in space, the distance over which it is held constant on each space axis."""

@@ -1,0 +1,52 @@
+"""Trawl processes."""
+
+import math
+from functools import cached_property
+from typing import Literal, Self
+
+from pydantic import model_validator
+
+from ambitengine.bases import AnyBasis
+from ambitengine.errors import Refusal
+from ambitengine.functions import ONE, AnyFunction
+from ambitengine.models.base import LinkedModel
+from ambitengine.models.causal import CausalIntegral
+
+
+class Trawl(LinkedModel):
+    """Y(t) = ∫ kernel(t − s) L(dξ, ds) over 0 ≤ ξ ≤ trawl(t − s), s ≤ t.
+
+    With a constant kernel the basis sets the marginal law and the trawl sets the autocorrelation, each freely.
+    Barndorff-Nielsen, Benth and Veraart, "Recent advances in ambit stochastics", section 4.
+    """
+
+    type: Literal["trawl"] = "trawl"
+    """Names this model."""
+    basis: AnyBasis
+    """The Lévy basis L."""
+    trawl: AnyFunction
+    """The height of the trawl set at each lag: never negative, never increasing, and integrable."""
+    kernel: AnyFunction = ONE
+    """The weight of the noise at each lag."""
+    activity: AnyFunction = ONE
+    """The density of the measure at time s, for seasons and trends."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.trawl.require_defined(0, "/trawl")
+        self.trawl.require_nonnegative(0, math.inf, "/trawl")
+        self.trawl.require_nonincreasing("/trawl")
+        if not self.trawl.asymptote("future").integrable("future"):
+            raise Refusal("the trawl set has infinite area; make the trawl decay faster than 1/lag", "/trawl")
+        self.kernel.require_defined(0, "/kernel")
+        self.activity.require_defined(-math.inf, "/activity")
+        self.latent.require_exists()
+        return self
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return ("t",)
+
+    @cached_property
+    def latent(self) -> CausalIntegral:
+        return CausalIntegral(self.basis, self.kernel, self.trawl, self.activity)
