@@ -1,0 +1,55 @@
+"""Puts the web application together."""
+
+from collections.abc import AsyncIterator, Sequence
+from contextlib import aclosing, asynccontextmanager
+from functools import cache
+from typing import Any
+
+from fastapi import FastAPI
+from fastapi_offline import FastAPIOffline
+from starlette.exceptions import HTTPException
+
+from ambitengine.version import VERSION
+from service import openapi, routes
+from service.messages import problem_response
+from service.operations import OPERATIONS
+from service.operations.base import Operation
+from service.problems import EXPECTED, Problem
+from service.runtime import Runtime
+from service.settings import Settings
+
+_DESCRIPTION = """\
+Simulates and analyses ambit fields and other Lévy-driven random fields.
+
+A model is built from **bases** (the noise) and **functions** (every shape), each a JSON object with a `type`.
+Every route below has examples that are ready to run. Errors are RFC 9457 problem documents.
+"""
+
+
+def create_app(settings: Settings | None = None, operations: Sequence[Operation[Any, Any]] = OPERATIONS) -> FastAPI:
+    @asynccontextmanager
+    async def lifespan(_app: FastAPI) -> AsyncIterator[dict[str, Runtime]]:
+        async with aclosing(Runtime(settings or Settings())) as runtime:
+            yield {"runtime": runtime}
+
+    app = FastAPIOffline(
+        title="ambitengine",
+        version=VERSION,
+        description=_DESCRIPTION,
+        license_info={"name": "MIT", "identifier": "MIT"},
+        redoc_url=None,
+        # Swagger UI would otherwise show a badge from its maker's site.
+        swagger_ui_parameters={"validatorUrl": None, "defaultModelsExpandDepth": 0},
+        lifespan=lifespan,
+        exception_handlers=dict.fromkeys((Problem, HTTPException, *EXPECTED, Exception), problem_response),
+    )
+    for operation in operations:
+        # Validators are otherwise built on first use, which would slow that request and can race between threads.
+        operation.request.model_rebuild()
+        operation.reply.model_rebuild()
+        routes.add_operation(app.router, operation)
+    app.include_router(routes.about)
+
+    outline = app.openapi
+    app.openapi = cache(lambda: openapi.complete(outline(), operations))  # type: ignore[method-assign]
+    return app

@@ -1,0 +1,117 @@
+"""The formats of replies: choosing one, and writing JSON and npy."""
+
+import io
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import Any
+
+import numpy as np
+import orjson
+from pydantic import BaseModel
+
+from ambitengine.arrays import Array
+from service.problems import Problem
+from service.replies import Reply
+
+_VALUES_PER_CALL = 2**15
+"""orjson holds the interpreter's lock; in pieces of this size it lets other requests in every few milliseconds."""
+
+
+class Format(Enum):
+    """The name is what `?format=` takes, and the value is the media type."""
+
+    json = "application/json"
+    npy = "application/x-npy"
+
+
+@dataclass(frozen=True)
+class Content:
+    """A written reply. The body is kept in pieces, so that large arrays are never joined or copied."""
+
+    pieces: Sequence[bytes | memoryview]
+    headers: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self.pieces))
+
+
+def negotiate(offered: Collection[Format], name: str | None, accept: str) -> Format:
+    """The format called `name`, or else the one that the Accept header ranks highest. Ties go to the first offered."""
+    if name is not None:
+        chosen = next((format for format in offered if format.name == name.lower()), None)
+    else:
+        qualities = _qualities(accept or "*/*")
+        ranks = {format: _rank(format, qualities) for format in offered}
+        chosen = max((format for format in offered if ranks[format][0] > 0), key=ranks.__getitem__, default=None)
+    if chosen is None:
+        choices = ", ".join(f"{format.name} ({format.value})" for format in offered)
+        raise Problem(406, f"this route cannot reply in that format; by ?format= or Accept, ask for one of {choices}")
+    return chosen
+
+
+def _qualities(accept: str) -> dict[str, float]:
+    qualities = {}
+    for entry in accept.lower().replace(" ", "").split(","):
+        media_range, *parameters = entry.split(";")
+        try:
+            qualities[media_range] = next((float(text[2:]) for text in parameters if text.startswith("q=")), 1.0)
+        except ValueError:
+            qualities[media_range] = 1.0
+    return qualities
+
+
+def _rank(format: Format, qualities: dict[str, float]) -> tuple[float, int]:
+    """The quality that the most specific matching range gives, and how specific that range is."""
+    ranges = ["*/*", format.value.split("/")[0] + "/*", format.value]
+    matches = [(qualities[name], specificity) for specificity, name in enumerate(ranges) if name in qualities]
+    return matches[-1] if matches else (0, 0)
+
+
+def write_json(reply: Reply) -> Content:
+    return Content(list(_json_pieces(reply)))
+
+
+def _json_pieces(value: Any) -> Iterator[bytes | memoryview]:
+    if isinstance(value, Reply):
+        value = _as_plain(value)
+    if isinstance(value, dict) and value:
+        for number, (key, item) in enumerate(value.items()):
+            yield (b"," if number else b"{") + orjson.dumps(str(key)) + b":"
+            yield from _json_pieces(item)
+        yield b"}"
+    elif isinstance(value, np.ndarray) and value.size > _VALUES_PER_CALL:
+        rows = _VALUES_PER_CALL // math.prod(value.shape[1:])
+        for start in range(0, len(value), rows or 1):
+            yield b"," if start else b"["
+            if rows:
+                # The slice also frees orjson's buffer, which is larger than the text in it.
+                yield _dumps(value[start : start + rows])[1:-1]
+            else:
+                yield from _json_pieces(value[start])
+        yield b"]"
+    else:
+        yield _dumps(value)
+
+
+def _dumps(value: Any) -> bytes:
+    return orjson.dumps(value, default=_as_plain, option=orjson.OPT_SERIALIZE_NUMPY)
+
+
+def _as_plain(value: Any) -> Any:
+    if isinstance(value, Reply):
+        return {name: item for name, item in value if name in value.model_fields_set}
+    if isinstance(value, BaseModel):
+        return value.model_dump(mode="json")
+    if isinstance(value, np.ndarray):
+        return value.tolist() if value.flags.c_contiguous else np.ascontiguousarray(value)
+    raise TypeError(f"{type(value).__name__} has no JSON form")
+
+
+def write_npy(array: Array, headers: Mapping[str, str]) -> Content:
+    array = np.ascontiguousarray(array, dtype="<f8")
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(header, np.lib.format.header_data_from_array_1_0(array))
+    return Content([header.getvalue(), array.reshape(-1).view(np.uint8).data], headers)

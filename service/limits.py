@@ -1,0 +1,36 @@
+"""How much one computation may ask for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Self
+
+from ambitengine.budget import Budget
+from ambitengine.errors import OverLimit
+from service.settings import Settings
+
+SETTING_OF_LIMIT = {"seconds": "max_work_seconds", "memory": "max_memory_bytes", "output": "max_output_values"}
+"""The setting behind each value of `OverLimit.limit`."""
+
+
+@dataclass(frozen=True)
+class Limits:
+    output_values: int
+    seconds: float
+    memory: int
+    threads: int
+
+    @classmethod
+    def of(cls, settings: Settings) -> Self:
+        return cls(settings.max_output_values, settings.max_work_seconds, settings.max_memory_bytes, settings.threads)
+
+    def budget(self, should_stop: Callable[[], bool] | None = None) -> Budget:
+        return Budget(seconds=self.seconds, memory=self.memory, threads=self.threads, should_stop=should_stop)
+
+    def require_output(self, values: int, pointer: str, advice: str) -> None:
+        """Refuse a reply of `values` numbers if that is too many. `advice` says what to ask for instead."""
+        if values > self.output_values:
+            # A product of counts can be past the range of a float.
+            count = f"{values:,}" if values < 10**15 else f"{Decimal(values):.3g}"
+            detail = f"the reply would hold {count} numbers, over the output limit of {self.output_values:,}; {advice}"
+            raise OverLimit(detail, "output", pointer)

@@ -1,0 +1,74 @@
+"""What an operation is. Nothing here knows of HTTP or of the cache."""
+
+import hashlib
+import secrets
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import orjson
+
+from ambitengine.schema import Schema
+from ambitengine.version import VERSION
+from service.formats import Content, Format, write_json
+from service.limits import Limits
+from service.replies import Reply
+
+RequestT = TypeVar("RequestT", bound=Schema)
+ReplyT = TypeVar("ReplyT", bound=Reply)
+
+
+@dataclass(frozen=True)
+class Operation(Generic[RequestT, ReplyT]):
+    """A pure function from a request to a reply. Its route, its OpenAPI entry and its caching follow from this.
+
+    A request type with a `seed` field is random: where the caller gives none, one is drawn before `run` is called.
+    """
+
+    name: str
+    summary: str
+    """A line for the API docs. The docstring of `run` is the longer description."""
+    request: type[RequestT]
+    reply: type[ReplyT]
+    check: Callable[[RequestT, Limits], None]
+    """Refuses a request that is plainly too large, in no time and before it waits for its turn."""
+    run: Callable[[RequestT], ReplyT]
+    """Called in a worker thread, under the budget that limits work and memory."""
+    writers: Mapping[Format, Callable[[RequestT, ReplyT], Content]] = field(default_factory=dict)
+    """The formats besides JSON."""
+
+    @property
+    def route(self) -> str:
+        return f"/v1/{self.name}"
+
+    @property
+    def formats(self) -> tuple[Format, ...]:
+        return (Format.json, *self.writers)
+
+    def with_seed(self, request: RequestT) -> RequestT:
+        """`request` itself if it fixes its reply, or else a copy with a fresh seed."""
+        if getattr(request, "seed", 0) is not None:
+            return request
+        return request.model_copy(update={"seed": secrets.randbelow(2**53)})
+
+    def key(self, request: RequestT, format: Format) -> str:
+        """The same for all spellings of a request, and different whenever the reply's bytes may be."""
+        identity = [VERSION, self.name, format.name, request.model_dump(mode="json")]
+        return hashlib.sha256(orjson.dumps(identity, option=orjson.OPT_SORT_KEYS)).hexdigest()
+
+    def answer(self, request: RequestT, format: Format) -> Content:
+        reply = self.run(request)
+        _refuse_infinities(reply)
+        return write_json(reply) if format is Format.json else self.writers[format](request, reply)
+
+
+def _refuse_infinities(value: Any) -> None:
+    """JSON would show them as null, which says that the quantity does not exist."""
+    if isinstance(value, Reply):
+        value = [item for _, item in value]
+    if isinstance(value, list | tuple):
+        for item in value:
+            _refuse_infinities(item)
+    elif isinstance(value, np.ndarray | float) and np.isinf(value).any():
+        raise OverflowError

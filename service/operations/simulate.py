@@ -1,0 +1,150 @@
+"""Paths of a model, or their summary."""
+
+import json
+import math
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from ambitengine import Accuracy, AnyModel, Grid, Method, Points, Tolerance, output_shape, plan
+from ambitengine.errors import Refusal
+from ambitengine.schema import Count, Index, Probability, Schema
+from service.formats import Content, Format, write_npy
+from service.limits import Limits
+from service.operations.base import Operation
+from service.replies import Reply, Tensor, Vector
+
+
+class SummaryRequest(Schema):
+    """Asks for statistics over the paths in place of the paths."""
+
+    probabilities: Annotated[tuple[Probability, ...], Field(max_length=1000, fail_fast=True)] = ()
+    """The probabilities of the quantiles."""
+
+
+class SimulateRequest(Schema):
+    """A model, and a grid or points on which to draw it."""
+
+    model: AnyModel
+    """The process or field."""
+    grid: Grid | None = None
+    """One entry for each axis of the model. Give this or `points`."""
+    points: Points | None = None
+    """Coordinate lists in the model's axis order; with one axis, bare numbers do. Give this or `grid`."""
+    paths: Count = 1
+    """The number of independent paths."""
+    first_path: Index = 0
+    """The index of the first path. Path i is the same in every batch that holds it."""
+    seed: Index | None = None
+    """The random seed. Without one the service draws it, returns it, and does not use the cache."""
+    tolerance: Tolerance | None = None
+    """The largest `covariance_error` to accept: it is met, or the request is refused. Without one the aim is 1e-3."""
+    method: Method = "auto"
+    """The sampler. `auto` picks the best, `direct` is the slow, plain sum, and an object asks for a named scheme."""
+    summary: SummaryRequest | None = None
+    """Return the mean, standard deviation and quantiles over the paths in place of `values`."""
+
+    @model_validator(mode="after")
+    def _has_one_place(self) -> Self:
+        if self.grid is None and self.points is None:
+            raise Refusal("say where to simulate: give `grid` or `points`", "/grid")
+        if self.grid is not None and self.points is not None:
+            raise Refusal("give `grid` or `points`, not both", "/points")
+        return self
+
+
+class SimulateReply(Reply):
+    """Simulated paths, or their summary."""
+
+    axes: dict[str, Vector]
+    """The coordinates on each axis, in the model's order. For `points`, each axis has one entry a point."""
+    shape: tuple[int, ...]
+    """The shape of the paths: (paths, axes in the model's order) on a grid, and (paths, points) otherwise."""
+    seed: int
+    """The seed. Send it again for the same paths."""
+    method: str
+    """The sampler that was used."""
+    accuracy: Accuracy
+    """How far the sampler's law is from the model's."""
+    notes: tuple[str, ...]
+    """Anything else to know about this result."""
+    values: Tensor | None = None
+    """The paths, as nested lists of shape `shape`. Absent with `summary`."""
+    mean: Tensor | None = None
+    """With `summary`, the mean over the paths at each place; null where the model has none."""
+    std: Tensor | None = None
+    """With `summary`, the standard deviation over the paths at each place; null where the model has none."""
+    quantile: Tensor | None = None
+    """With `summary`, for each probability the quantile over the paths at each place."""
+
+
+def _check(request: SimulateRequest, limits: Limits) -> None:
+    places = math.prod(output_shape(request.model, request.grid, request.points))
+    limits.require_output(places, "/points" if request.grid is None else "/grid", "ask for fewer points")
+    if request.summary is None:
+        advice = "ask for fewer paths and fetch the rest with `first_path`, or ask for a `summary`"
+        limits.require_output(request.paths * places, "/paths", advice)
+    else:
+        rows = 2 + len(request.summary.probabilities)
+        limits.require_output(rows * places, "/summary", "ask for fewer points or probabilities")
+
+
+def _run(request: SimulateRequest) -> SimulateReply:
+    """Draw paths of a model on a grid or at points. Every reply says how accurate its sampler is."""
+    assert request.seed is not None
+    planned = plan(
+        request.model,
+        grid=request.grid,
+        points=request.points,
+        tolerance=request.tolerance,
+        method=request.method,
+        paths=request.paths,
+    )
+    notes = planned.notes
+    if request.summary is None:
+        arrays = {"values": planned.draw(request.seed, request.paths, request.first_path)}
+    else:
+        summary = planned.summarise(request.seed, request.paths, request.summary.probabilities, request.first_path)
+        arrays = {"mean": summary.mean, "std": summary.std, "quantile": summary.quantile}
+        notes += summary.notes
+    return SimulateReply(
+        axes=planned.axes,
+        shape=(request.paths, *planned.shape),
+        seed=request.seed,
+        method=planned.method,
+        accuracy=planned.accuracy,
+        notes=notes,
+        **arrays,
+    )
+
+
+def _write_npy(_request: SimulateRequest, reply: SimulateReply) -> Content:
+    """The paths; or for a summary the mean, the standard deviation and then the quantiles, along the first axis."""
+    array = reply.values
+    if array is None:
+        assert reply.mean is not None and reply.std is not None and reply.quantile is not None
+        array = np.stack([reply.mean, reply.std, *reply.quantile])
+    return write_npy(array, _binary_headers(reply))
+
+
+def _binary_headers(reply: SimulateReply) -> dict[str, str]:
+    # json.dumps escapes all but printable ASCII, so that no text can break out of its header.
+    return {
+        "Ambit-Seed": str(reply.seed),
+        "Ambit-Covariance-Error": json.dumps(reply.accuracy.covariance_error),
+        "Ambit-Exact": json.dumps(reply.accuracy.exact),
+        "Ambit-Method": json.dumps(reply.method)[1:-1],
+        "Ambit-Notes": json.dumps(reply.notes),
+    }
+
+
+OPERATION = Operation(
+    name="simulate",
+    summary="Simulate paths",
+    request=SimulateRequest,
+    reply=SimulateReply,
+    check=_check,
+    run=_run,
+    writers={Format.npy: _write_npy},
+)

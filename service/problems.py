@@ -1,0 +1,108 @@
+"""Errors as RFC 9457 problem documents, and the one table from exceptions to them."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from http import HTTPStatus
+from typing import Self
+
+from pydantic import BaseModel, ConfigDict
+
+from ambitengine.errors import NoFormula, OverLimit, Refusal, Stopped
+from service.limits import SETTING_OF_LIMIT
+from service.settings import variable_name
+
+MEDIA_TYPE = "application/problem+json"
+EXPECTED = (Refusal, NoFormula, ArithmeticError, MemoryError, Stopped)
+"""What the engine may raise without being at fault."""
+
+_RETRY = {"Retry-After": "5"}
+
+
+class Fault(BaseModel):
+    """One thing that is wrong with a request."""
+
+    model_config = ConfigDict(frozen=True, use_attribute_docstrings=True)
+
+    pointer: str
+    """Where: a JSON pointer into the request, such as `/model/basis/rate`. Empty for the request as a whole."""
+    detail: str
+    """What to change."""
+
+
+class ProblemDetails(BaseModel):
+    """An error, as RFC 9457 describes it."""
+
+    model_config = ConfigDict(use_attribute_docstrings=True)
+
+    type: str = "about:blank"
+    """Always `about:blank`: the status says what kind of problem this is."""
+    title: str
+    """The name of the status."""
+    status: int
+    """The HTTP status."""
+    detail: str
+    """What went wrong, and what to change."""
+    errors: list[Fault] | None = None
+    """With status 422, the faults of the request."""
+    limit: str | None = None
+    """The setting whose limit was passed, if that is the reason."""
+
+
+class Problem(Exception):
+    """An error that the caller is told about."""
+
+    def __init__(
+        self,
+        status: int,
+        detail: str,
+        *,
+        faults: Sequence[Fault] = (),
+        setting: str | None = None,
+        headers: Mapping[str, str] | None = None,
+    ) -> None:
+        super().__init__(detail)
+        self.headers = headers
+        self.details = ProblemDetails(
+            title=HTTPStatus(status).phrase,
+            status=status,
+            detail=detail,
+            errors=list(faults) or None,
+            limit=setting and variable_name(setting),
+        )
+
+    @classmethod
+    def invalid(cls, faults: Sequence[Fault], setting: str | None = None) -> Self:
+        first = faults[0]
+        detail = f"{first.pointer}: {first.detail}" if first.pointer else first.detail
+        more = f" (and {len(faults) - 1} more in `errors`)" if len(faults) > 1 else ""
+        return cls(422, detail + more, faults=faults, setting=setting)
+
+    @classmethod
+    def at(cls, pointer: str, detail: str, setting: str | None = None) -> Self:
+        return cls.invalid([Fault(pointer=pointer, detail=detail)], setting)
+
+
+def as_problem(error: Exception) -> Problem:
+    """What to tell the caller about `error`. The text of an unexpected exception stays in the log."""
+    match error:
+        case Problem():
+            return error
+        case OverLimit():
+            return Problem.at(error.pointer, error.detail, SETTING_OF_LIMIT.get(error.limit))
+        case Refusal():
+            return Problem.at(error.pointer, error.detail)
+        case NoFormula():
+            return Problem.at("/model", str(error) or "this model has no formula for that; simulate it instead")
+        case ArithmeticError():
+            detail = "the computation overflows or underflows double precision; rescale the parameters and coordinates"
+            return Problem.at("", f"{detail} to be nearer to 1")
+        case MemoryError():
+            return Problem(503, "the service is out of memory; try again, or ask for less", headers=_RETRY)
+        case Stopped():
+            return Problem(503, "the computation was stopped before it finished; try again", headers=_RETRY)
+    # The server drops the connection after an unexpected exception, so the client must not use it again.
+    return Problem(500, "the service failed on this request; its log has the cause", headers={"Connection": "close"})
+
+
+def json_pointer(path: Iterable[str | int]) -> str:
+    """RFC 6901."""
+    return "".join("/" + str(step).replace("~", "~0").replace("/", "~1") for step in path)

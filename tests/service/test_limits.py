@@ -1,0 +1,86 @@
+import socket
+import time
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+
+def test_the_body_limit_is_exact_with_or_without_a_length(serve, problem):
+    client = serve(max_body_bytes=1000)
+    for send in (bytes, lambda body: iter([body[:600], body[600:]])):
+        assert client.post("/v1/probe", content=send(b"{}".ljust(1000))).status_code == 200
+        refusal = problem(client.post("/v1/probe", content=send(b"{}".ljust(1001))), 413)
+        assert refusal["limit"] == "AMBIT_MAX_BODY_BYTES" and "1,000" in refusal["detail"]
+
+
+@pytest.mark.parametrize(
+    "rest", [b"Content-Length: 999999999999\r\n\r\n", b"Transfer-Encoding: chunked\r\n\r\n800\r\n" + bytes(0x800)]
+)
+def test_a_long_body_is_refused_before_it_ends(serve, rest):
+    with socket.create_connection(("127.0.0.1", serve(max_body_bytes=1000).base_url.port), timeout=10) as connection:
+        connection.sendall(b"POST /v1/probe HTTP/1.1\r\nHost: localhost\r\n" + rest)
+        assert connection.recv(100).startswith(b"HTTP/1.1 413")
+
+
+def test_the_output_limit_counts_what_the_reply_holds(serve, problem, simulation, model):
+    client = serve(max_output_values=60)
+    assert client.post("/v1/simulate", json=simulation).status_code == 200
+    summary = {**simulation, "paths": 100, "summary": {"probabilities": [0.5]}}
+    assert client.post("/v1/simulate", json=summary).status_code == 200
+    for route, request, pointer in [
+        ("simulate", {**simulation, "paths": 4}, "/paths"),
+        ("simulate", {**summary, "summary": {"probabilities": [0.1, 0.9]}}, "/summary"),
+        ("simulate", {"model": model, "points": list(range(61))}, "/points"),
+        ("moments", {"model": model, "points": list(range(5))}, "/points"),
+    ]:
+        refusal = problem(client.post(f"/v1/{route}", json=request), 422)
+        assert (refusal["limit"], refusal["errors"][0]["pointer"]) == ("AMBIT_MAX_OUTPUT_VALUES", pointer)
+
+
+@pytest.mark.parametrize(("setting", "value"), [("max_work_seconds", 1e-4), ("max_memory_bytes", 10_000)])
+def test_work_and_memory_limits_reach_the_engine(serve, problem, simulation, setting, value):
+    response = serve(**{setting: value}).post("/v1/simulate", json={**simulation, "paths": 100_000})
+    assert problem(response, 422)["limit"] == f"AMBIT_{setting.upper()}"
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"grid": {"t": {"step": 0.1, "count": 10**12}}},
+        {"grid": {"t": {"step": 1e-300, "stop": 1e300}}},
+        {"paths": 2**52},
+        {"paths": 10**12, "summary": {}},
+        {"grid": {"t": {"step": 0.1, "count": 10**7}}, "paths": 10**6, "summary": {}},
+        {"grid": {"t": {"step": 0.1, "count": 200_000}}, "paths": 1, "method": "direct"},
+    ],
+    ids=str,
+)
+def test_a_refusal_is_quick_and_allocates_nothing_large(client, problem, simulation, change):
+    def refuse():
+        start = time.process_time()
+        problem(client.post("/v1/simulate", json={**simulation, **change}), 422)
+        return time.process_time() - start
+
+    assert min(refuse() for _ in range(3)) < 0.1
+    tracemalloc.start()
+    try:
+        refuse()
+        assert tracemalloc.get_traced_memory()[1] < 10 * 2**20
+    finally:
+        tracemalloc.stop()
+
+
+def test_health_hits_and_refusals_do_not_wait_for_computations(serve, probe, problem, simulation, wait_until):
+    client = serve(concurrency=2)
+    client.post("/v1/simulate", json=simulation)
+    probe.gate.clear()
+    with ThreadPoolExecutor(3) as pool:
+        busy = [pool.submit(client.post, "/v1/probe", json={"value": value}) for value in range(3)]
+        wait_until(lambda: len(probe.runs) == 2)
+        assert client.get("/healthz").json()["status"] == "ok"
+        assert client.post("/v1/simulate", json=simulation).headers["cache-status"] == "ambit; hit"
+        problem(client.post("/v1/simulate", json={**simulation, "paths": 10**12}), 422)
+        assert len(probe.runs) == 2 and not any(future.done() for future in busy)
+        probe.gate.set()
+        assert [future.result().json()["value"] for future in busy] == [0, 2, 4]
