@@ -1,0 +1,56 @@
+# Each target sets up what it needs in .venv. It takes only Python 3.11 or later.
+PYTHON ?= python3
+HOST ?= 127.0.0.1
+PORT ?= 8000
+# Passed to pytest, as in: make test ARGS="-k cache"
+ARGS ?=
+
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+
+.PHONY: serve test lint format check-wheel constraints clean
+
+serve: .venv/has-service
+	$(BIN)/ambitengine serve --host $(HOST) --port $(PORT)
+
+test: .venv/has-test
+	$(BIN)/pytest $(ARGS)
+
+lint: .venv/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+format: .venv/has-lint
+	$(BIN)/ruff check --fix-only .
+	$(BIN)/ruff format .
+
+check-wheel: .venv/created
+	$(BIN)/python .ci/check_wheel.py
+
+# Pins the newest versions that pyproject.toml allows.
+constraints:
+	rm -rf build/pins
+	$(PYTHON) -m venv build/pins
+	build/pins/bin/python -m pip install --quiet --disable-pip-version-check '.[test,lint]'
+	echo '# The versions that are tested. `make constraints` renews them.' > constraints.txt
+	build/pins/bin/python -m pip list --disable-pip-version-check --format freeze \
+		--exclude ambitengine --exclude pip --exclude setuptools >> constraints.txt
+	rm -rf build/pins
+
+clean:
+	rm -rf .venv build dist .*_cache .hypothesis
+
+.venv/created:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+	@touch $@
+
+.venv/has-service: .venv/created pyproject.toml constraints.txt
+	$(INSTALL) --constraint constraints.txt --editable .
+	@touch $@
+
+.venv/has-test .venv/has-lint: .venv/has-%: .venv/created pyproject.toml constraints.txt
+	$(INSTALL) --constraint constraints.txt --editable '.[$*]'
+	@touch $@ .venv/has-service
