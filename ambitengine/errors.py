@@ -30,7 +30,14 @@ class Stopped(Exception):
 
 
 class NoFormula(Exception):
-    """The quantity may exist but has no deterministic method here; callers fall back on Monte Carlo."""
+    """The quantity may exist but has no deterministic method here; callers fall back on Monte Carlo.
+
+    The message completes "… since". `exists` is true if the quantity is known to be finite all the same.
+    """
+
+    def __init__(self, reason: str, exists: bool = False) -> None:
+        super().__init__(reason)
+        self.exists = exists
 
 
 @contextmanager

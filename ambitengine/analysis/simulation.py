@@ -89,7 +89,7 @@ class Plan:
         """Whether E|output|^power is finite at each place. On a large grid, one failure stands for all."""
         sites, index = self._layout.sites, self._layout.index
         if sites.size > _POINTS_CHECKED or self._model.counts_cells:
-            count = 1 if len(self._model.stationary_axes) == len(sites.coordinates) else 32
+            count = 1 if self._model.stationary_axes >= set(range(len(sites.coordinates))) else 32
             points = sites.at(np.linspace(sites.size - 1, 0, count).astype(np.intp))
             return np.full(self.shape, self._model.has_moment(points, power).all())
         exists = self._model.has_moment(sites.points, power)

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import ClassVar, Self
 
 import numpy as np
@@ -46,6 +46,16 @@ class Model(Schema):
     def stationary_axes(self) -> frozenset[int]:
         """The axes along which a shift leaves the law as it is."""
         return frozenset()
+
+    @property
+    @abstractmethod
+    def tail_index(self) -> float:
+        """E|output|^p is known to be finite, at every point, for p below this."""
+
+    @property
+    def nesting(self) -> int:
+        """How many levels of other models this one holds."""
+        return 0
 
     @abstractmethod
     def cumulants(self, groups: Array, orders: Sequence[Order]) -> Estimate:
@@ -101,6 +111,12 @@ class LinkedModel(Model):
             return own
         low, high = self._level_bounds()
         return Support(own.nonnegative and low >= 0, own.nonpositive and high <= 0, 1.0 if whole else None)
+
+    @property
+    def tail_index(self) -> float:
+        if self.link == "exp":
+            return self.latent.exponential_index
+        return self.latent.tail_index / (2 if self.link == "square" else 1)
 
     def _level_bounds(self) -> tuple[float, float]:
         if self.mean is None:
@@ -174,16 +190,17 @@ class LinkedModel(Model):
         argument = np.zeros(1) if steady else sum((sites.along(axis) for axis in self.level_axes), np.zeros(1))
         if self.mean is None:
             return self.level.finite_at(argument, "/model/level")
-        latent = self.latent
-        own = sites.tabulate(lambda points: self._unlevelled_mean(points).value, latent.stationary_axes, latent.kinks)
-        variance = None
-        if self.link == "square":
-            variance = Estimate.of(
+
+        def tabulated(find: Callable[[Array], Estimate]) -> Estimate:
+            latent = self.latent
+            return Estimate.of(
                 sites.tabulate(
-                    lambda points: self._unlevelled_variance(points).value, latent.stationary_axes, latent.kinks
+                    lambda points: find(points).value, latent.stationary_axes, latent.kinks, latent.precision
                 )
             )
-        return self._anchored(argument, Estimate.of(own), variance).value
+
+        variance = tabulated(self._unlevelled_variance) if self.link == "square" else None
+        return self._anchored(argument, tabulated(self._unlevelled_mean), variance).value
 
     def cumulants(self, groups: Array, orders: Sequence[Order]) -> Estimate:
         count, size, dimension = groups.shape
@@ -206,14 +223,18 @@ class LinkedModel(Model):
                 return np.ones(len(points), bool)
             # Y may still be degenerate at some of the points.
             return self.latent.cumulants(points[:, None], [(2,)]).value[0] == 0
-        except NoFormula:
-            return np.zeros(len(points), bool)
+        except NoFormula as reason:
+            return np.full(len(points), reason.exists)
 
     def sampler(self, sites: Sites, target: Target) -> Sampler:
+        if self.link == "identity" and self.mean is None and self.level.constant == 0:
+            return self.latent.sampler(sites, target)
+        link = self.linking(sites)
+        return Mapped(self.latent.sampler(sites, target), link, sites.size)
+
+    def linking(self, sites: Sites) -> Callable[[Array], Array]:
+        """From (paths, sites) values of Y to those of the output, in place."""
         level = self.level_on(sites)
-        inner = self.latent.sampler(sites, target)
-        if self.link == "identity" and not level.any():
-            return inner
         nonnegative = self.link == "identity" and self.mean is not None and self.support.nonnegative
 
         def link(values: Array) -> Array:
@@ -224,4 +245,4 @@ class LinkedModel(Model):
                 (np.exp if self.link == "exp" else np.square)(values, out=values)
             return np.maximum(values, 0, out=values) if nonnegative else values
 
-        return Mapped(inner, link, sites.size)
+        return link

@@ -95,6 +95,10 @@ class CausalIntegral(SectionedIntegral):
         return frozenset([0] if self.start == -math.inf and self.activity.constant is not None else [])
 
     @property
+    def earliest(self) -> float:
+        return self.start
+
+    @property
     def kinks(self) -> Array:
         return time_kinks([self.kernel, self.height], self.activity, self.start)
 
@@ -169,10 +173,10 @@ class CausalIntegral(SectionedIntegral):
         edges = (resolution or Resolution()).edges
         return Timeline(sites.coordinates[0], sites.steps[0], self.start, self.activity, edges, self.powers)
 
-    def sampler(self, sites: Sites, target: Target) -> Sampler:
+    def on_live_sites(self, sites: Sites, sampler_at: Callable[[Sites], Sampler]) -> Sampler:
         self.activity.require_nonnegative(self.start, float(sites.coordinates[0][-1]), "/model/activity")
         empty = self.kernel.constant == 0 or self.height.constant == 0 or self.activity.constant == 0
-        return after_start(sites, math.inf if empty else self.start, partial(super().sampler, target=target))
+        return after_start(sites, math.inf if empty else self.start, sampler_at)
 
     def sampler_options(self, sites: Sites, target: Target) -> Iterator[Option[Sampler]]:
         if self._is_plain_trawl and target.method == "direct":

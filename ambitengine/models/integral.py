@@ -61,6 +61,10 @@ class Integral(Latent):
         """Samplers that are not schemes, for this basis."""
         yield from ()
 
+    def on_live_sites(self, sites: Sites, sampler_at: Callable[[Sites], Sampler]) -> Sampler:
+        """A sampler for all the sites, from one that is spared those whose ambit sets are empty."""
+        return sampler_at(sites)
+
     @property
     def pair_seconds(self) -> float:
         """The rough cost of one covariance."""
@@ -95,6 +99,16 @@ class Integral(Latent):
             return math.inf
         return min([self.basis.tail_index, *(extremity.highest_power for extremity in self.extremities)])
 
+    @property
+    def exponential_index(self) -> float:
+        (low, high), edges = self.integrand_range, self.basis.exponential_range
+        if not self.is_gaussian and (
+            (high == math.inf and self.basis.has_upward_jumps) or (low == -math.inf and self.basis.has_downward_jumps)
+        ):
+            return 0.0
+        upward = edges.high / high if high > 0 and math.isfinite(edges.high) else math.inf
+        return min(upward, edges.low / low if low < 0 and math.isfinite(edges.low) else math.inf)
+
     @cached_property
     def support(self) -> Support:
         (low, high), own = self.integrand_range, self.basis.support
@@ -111,13 +125,13 @@ class Integral(Latent):
         wanted = np.flatnonzero((seeds != 0) & ~missing.all(axis=1))
         result = Estimate(np.zeros(missing.shape), np.zeros(missing.shape))
         if len(wanted):
-            found = self.integrate(groups, partial(_monomials, powers[wanted])) * seeds[wanted, None]
+            found = self.integrate(groups, partial(monomials, powers[wanted])) * seeds[wanted, None]
             result.value[wanted], result.error[wanted] = found.value, found.error
         if not missing.any():
             return result
         # Sets that are empty or disjoint have cumulants of 0, however heavy the tails.
         rows = np.flatnonzero(missing.any(axis=1))
-        bounded = self.integrate(groups, lambda f: _monomials(2 * np.sign(powers[rows]), np.tanh(f)), 1e-2)
+        bounded = self.integrate(groups, lambda f: monomials(2 * np.sign(powers[rows]), np.tanh(f)), 1e-2)
         apart = np.zeros(missing.shape, bool)
         apart[rows] = bounded.value == 0
         return result.replaced(missing, np.nan).replaced(apart, 0.0)
@@ -178,7 +192,7 @@ class Integral(Latent):
         """`overlap` for pairs of sites by their indices (first ≤ second), sharing what work it can."""
         if len(sites.coordinates) > 1:
             earlier, later = sites.at(first), sites.at(second)
-            for axis in self.stationary_axes:
+            for axis in self.stationary_axes & set(range(len(sites.coordinates))):
                 earlier[:, axis], later[:, axis] = 0, later[:, axis] - earlier[:, axis]
             pairs = np.concatenate([earlier, later], axis=1)
             _, chosen, index = np.unique(pairs.round(11), axis=0, return_index=True, return_inverse=True)
@@ -213,7 +227,7 @@ class Integral(Latent):
         return matrix
 
     def matrix_seconds(self, sites: Sites) -> float:
-        stationary = len(self.stationary_axes) == len(sites.coordinates)
+        stationary = self.is_stationary_on(sites)
         pairs = sites.size**2 / 2
         if stationary and len(sites.coordinates) == 1:
             return pairs * 1e-7 + min(pairs, 500) * self.pair_seconds
@@ -242,6 +256,9 @@ class Integral(Latent):
     # Sampling.
 
     def sampler(self, sites: Sites, target: Target) -> Sampler:
+        return self.on_live_sites(sites, partial(self._live_sampler, target=target))
+
+    def _live_sampler(self, sites: Sites, target: Target) -> Sampler:
         self.require_countable(sites)
         parts = [replace(self, basis=part) for part in self.basis.parts()] if target.method == "auto" else [self]
         samplers = [cheapest(part.sampler_options(sites, target), target.tolerance) for part in parts]
@@ -304,7 +321,7 @@ class Integral(Latent):
             True,
         )
         axes = [axis for axis, count in enumerate(sites.shape) if count > 1]
-        if sites.is_even and axes and len(self.stationary_axes) == len(sites.shape):
+        if sites.is_even and axes and self.is_stationary_on(sites):
             steps, shape = [step or 0.0 for step in sites.steps], tuple(sites.shape[axis] for axis in axes)
 
             def covariance(counts: tuple[int, ...]) -> Array:
@@ -320,7 +337,7 @@ class Integral(Latent):
         return (math.prod(counts) if len(counts) > 1 else min(counts[0], 500)) * self.pair_seconds
 
 
-def _monomials(powers: Array, integrands: Array) -> Array:
+def monomials(powers: Array, integrands: Array) -> Array:
     result = np.ones((len(powers), integrands.shape[1]))
     for row, order in zip(result, powers, strict=True):
         for point in np.flatnonzero(order):

@@ -9,6 +9,7 @@ import numpy as np
 
 from ambitengine.arrays import Array
 from ambitengine.bases import Support
+from ambitengine.errors import NoFormula
 from ambitengine.models.sites import Sites
 from ambitengine.models.target import Target
 from ambitengine.numerics.combinatorics import Order
@@ -47,6 +48,19 @@ class Latent(ABC):
         """The axes along which a shift leaves the law as it is."""
         return frozenset()
 
+    def is_stationary_on(self, sites: Sites) -> bool:
+        return self.stationary_axes >= set(range(len(sites.coordinates)))
+
+    @property
+    def exponential_index(self) -> float:
+        """E e^{pY} is known to be finite for p from 0 up to this."""
+        return math.inf if self.is_gaussian or self.support.nonpositive else 0.0
+
+    @property
+    def precision(self) -> float:
+        """The relative noise in its cumulants and transforms, which interpolation must not try to follow."""
+        return 1e-12
+
     @property
     def kinks(self) -> Array | None:
         """Times near which the marginal law may change abruptly."""
@@ -61,9 +75,14 @@ class Latent(ABC):
         return None
 
     def typical_variance(self, sites: Sites) -> float:
-        """The largest variance among a few of the sites; NaN if it does not exist."""
-        points = sites.at(np.unique(np.linspace(0, sites.size - 1, 9).astype(np.intp)))
-        return float(self.cumulants(points[:, None], [(2,)]).value.max())
+        """The largest variance among a few of the sites; NaN if it does not exist or has no formula."""
+        points = sites.at(
+            np.unique(np.linspace(0, sites.size - 1, 1 if self.is_stationary_on(sites) else 5).astype(np.intp))
+        )
+        try:
+            return float(self.cumulants(points[:, None], [(2,)]).value.max())
+        except NoFormula:
+            return math.nan
 
 
 def sum_support(supports: Sequence[Support]) -> Support:
@@ -125,3 +144,11 @@ class LatentSum(Latent):
     @property
     def is_gaussian(self) -> bool:
         return all(term.is_gaussian for term in self.terms)
+
+    @property
+    def exponential_index(self) -> float:
+        return min(term.exponential_index for term in self.terms)
+
+    @property
+    def precision(self) -> float:
+        return max(term.precision for term in self.terms)

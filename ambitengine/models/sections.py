@@ -1,5 +1,6 @@
 """Integrals over ambit sets taken one time at a time: adaptive in time, with a rule of the model's across each time."""
 
+import math
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from functools import partial
@@ -69,6 +70,15 @@ class SectionedIntegral(Integral):
         self, instants: Instants, functional: Functional, tolerance: float, resolution: Resolution | None
     ) -> Section:
         """A rule across the instants that integrates `functional` to `tolerance`."""
+
+    @property
+    def earliest(self) -> float:
+        """No ambit set reaches before this time."""
+        return -math.inf
+
+    def space_box(self, points: Array, share: float) -> tuple[Array, Array]:
+        """For a model in space: the corners of a box that holds all but `share` of ∫|f| at each of (P, D) points."""
+        return np.zeros(0), np.zeros(0)
 
     def instant_seconds(self, points: int) -> float:
         """The rough cost of a section at one instant."""

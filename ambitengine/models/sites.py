@@ -79,15 +79,15 @@ def _as_tuples(points: tuple[float | tuple[float, ...], ...]) -> tuple[tuple[flo
     return tuple(point if isinstance(point, tuple) else (point,) for point in points)
 
 
-_Coordinate = Annotated[Real, Field(ge=-LARGEST_COORDINATE, le=LARGEST_COORDINATE)]
-_Coordinates = Annotated[tuple[_Coordinate, ...], Field(min_length=1)]
+Coordinate = Annotated[Real, Field(ge=-LARGEST_COORDINATE, le=LARGEST_COORDINATE)]
+_Coordinates = Annotated[tuple[Coordinate, ...], Field(min_length=1)]
 
 Grid = dict[str, Annotated[Annotated[Axis, Tag("single")] | Annotated[_Coordinates, Tag("list")], Discriminator(_kind)]]
 """An entry for each axis of the model: an even range, or a list of coordinates."""
 
 Points = Annotated[
     tuple[
-        Annotated[Annotated[_Coordinate, Tag("single")] | Annotated[_Coordinates, Tag("list")], Discriminator(_kind)],
+        Annotated[Annotated[Coordinate, Tag("single")] | Annotated[_Coordinates, Tag("list")], Discriminator(_kind)],
         ...,
     ],
     Field(min_length=1),
@@ -159,33 +159,39 @@ class Sites:
         return self.coordinates[axis].reshape([-1 if other == axis else 1 for other in range(len(self.shape))])
 
     def tabulate(
-        self, function: Callable[[Array], Array], constant_along: Collection[int], breaks: Array | None = None
+        self,
+        function: Callable[[Array], Array],
+        constant_along: Collection[int],
+        breaks: Array | None = None,
+        tolerance: float = 1e-12,
     ) -> Array:
         """A costly function of (B, D) points at every site, shaped to broadcast to `shape`.
 
-        It is evaluated once along the axes that it does not depend on, and interpolated if one axis is left;
-        `breaks` are places on that axis where it may change abruptly.
+        It is evaluated once along the axes that it does not depend on, and interpolated along the others where that
+        saves work. `breaks` are times near which it may change abruptly.
         """
         varying = [axis for axis in range(len(self.coordinates)) if axis not in constant_along]
-        corner = self.at(np.zeros(1, np.intp))
-        if not varying:
-            return function(corner).reshape([1] * len(self.shape))
-        if len(varying) > 1:
-            if not self.is_grid:
-                return function(self.points)
-            fewer = Sites.grid(*(axis if index in varying else axis[:1] for index, axis in enumerate(self.coordinates)))
-            return function(fewer.points).reshape(fewer.shape)
-        [axis] = varying
+        if not self.is_grid and len(varying) > 1:
+            return function(self.points)
+        axes = [each if axis in varying else each[:1] for axis, each in enumerate(self.coordinates)]
+        axes = axes if self.is_grid else [np.unique(each) for each in axes]
 
-        def on_axis(values: Array) -> Array:
-            points = corner.repeat(len(values), axis=0)
-            points[:, axis] = values
-            return function(points)
+        def along(known: Array) -> Array:
+            """For (B, k) values of the first k coordinates, the (B, …) values over the remaining axes."""
+            axis = known.shape[1]
+            if axis == len(axes):
+                return function(known)
 
+            def extended(values: Array) -> Array:
+                found = along(np.column_stack([np.tile(known, (len(values), 1)), values.repeat(len(known))]))
+                return found.reshape(len(values), len(known), *found.shape[1:])
+
+            return at_many(extended, axes[axis], tolerance, None if axis else breaks).swapaxes(0, 1)
+
+        table = along(np.zeros((1, 0)))[0]
         if self.is_grid:
-            return at_many(on_axis, self.coordinates[axis], breaks=breaks).reshape(self.along(axis).shape)
-        distinct, index = np.unique(self.coordinates[axis], return_inverse=True)
-        return at_many(on_axis, distinct, breaks=breaks)[index]
+            return table
+        return table.ravel()[np.searchsorted(axes[varying[0]], self.coordinates[varying[0]]) if varying else [0]]
 
     def audited_pairs(self) -> tuple[Array, Array]:
         """Indices (first ≤ second) of every site with itself and its neighbours, and of a sample of other pairs."""

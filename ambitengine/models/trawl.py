@@ -2,19 +2,17 @@
 
 import math
 from functools import cached_property
-from typing import Literal, Self
-
-from pydantic import model_validator
+from typing import Literal
 
 from ambitengine.bases import AnyBasis
 from ambitengine.errors import Refusal
 from ambitengine.functions import ONE, AnyFunction
-from ambitengine.models.base import LinkedModel
 from ambitengine.models.causal import CausalIntegral
+from ambitengine.models.modulated import ModulatedModel
 
 
-class Trawl(LinkedModel):
-    """Y(t) = ∫ kernel(t − s) L(dξ, ds) over 0 ≤ ξ ≤ trawl(t − s), s ≤ t.
+class Trawl(ModulatedModel):
+    """Y(t) = ∫ kernel(t − s) σ(s) L(dξ, ds) over 0 ≤ ξ ≤ trawl(t − s), s ≤ t.
 
     With a constant kernel the basis sets the marginal law and the trawl sets the autocorrelation, each freely.
     Barndorff-Nielsen, Benth and Veraart, "Recent advances in ambit stochastics", section 4.
@@ -28,25 +26,19 @@ class Trawl(LinkedModel):
     """The height of the trawl set at each lag: never negative, never increasing, and integrable."""
     kernel: AnyFunction = ONE
     """The weight of the noise at each lag."""
-    activity: AnyFunction = ONE
-    """The density of the measure at time s, for seasons and trends."""
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def require_shapes(self) -> None:
         self.trawl.require_defined(0, "/trawl")
         self.trawl.require_nonnegative(0, math.inf, "/trawl")
         self.trawl.require_nonincreasing("/trawl")
         if not self.trawl.asymptote("future").integrable("future"):
             raise Refusal("the trawl set has infinite area; make the trawl decay faster than 1/lag", "/trawl")
         self.kernel.require_defined(0, "/kernel")
-        self.activity.require_defined(-math.inf, "/activity")
-        self.latent.require_exists()
-        return self
 
     @property
     def axes(self) -> tuple[str, ...]:
         return ("t",)
 
     @cached_property
-    def latent(self) -> CausalIntegral:
+    def integral(self) -> CausalIntegral:
         return CausalIntegral(self.basis, self.kernel, self.trawl, self.activity)

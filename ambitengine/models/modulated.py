@@ -1,0 +1,161 @@
+"""The fields that integral models share: activity, volatility and drift."""
+
+import math
+from abc import abstractmethod
+from dataclasses import replace
+from functools import cached_property
+from typing import ClassVar, Literal, Self
+
+from pydantic import model_validator
+
+from ambitengine.errors import Refusal, nested
+from ambitengine.functions import ONE, AnyFunction
+from ambitengine.models.base import LinkedModel, Model
+from ambitengine.models.latent import Latent, LatentSum
+from ambitengine.models.nesting import InnerModel, Source
+from ambitengine.models.sections import SectionedIntegral
+from ambitengine.models.volatility.law import Modulated
+from ambitengine.models.volatility.modulator import Modulator
+from ambitengine.models.volatility.terms import Term
+from ambitengine.schema import Correlation, Schema
+
+MAX_NESTING = 3
+"""A model may hold a variance, whose variance has a variance, and no more."""
+
+
+class Volatility(Schema):
+    """Stochastic volatility σ, read where and when the noise arrives."""
+
+    variance: InnerModel
+    """Any model that is never negative; it gives σ². It is constant along the axes that it does not have."""
+    mode: Literal["amplitude", "time_change"] = "amplitude"
+    """`amplitude` multiplies the noise by σ; `time_change` multiplies its measure by σ² (extended subordination)."""
+    correlation: Correlation = 0.0
+    """Leverage: the correlation of the noise with the noise of the variance. Both must be Gaussian."""
+
+
+class Drift(Schema):
+    """Adds ∫ kernel(t − s) a(s) ds."""
+
+    kernel: AnyFunction
+    """The weight of the source at each lag."""
+    source: Source
+    """A model for a, independent of all else; or "variance" for σ²."""
+
+
+class ModulatedModel(LinkedModel):
+    """Y = ∫ f σ dL, with an optional drift."""
+
+    activity: AnyFunction = ONE
+    """The density of the measure at time s, for seasons and trends."""
+    volatility: Volatility | None = None
+    """Stochastic volatility; null for σ = 1."""
+
+    has_space: ClassVar[bool] = False
+    """A variance may vary along the model's other axes."""
+
+    @property
+    @abstractmethod
+    def integral(self) -> SectionedIntegral:
+        """∫ f dL, without volatility."""
+
+    @property
+    def drift_term(self) -> tuple[Drift, SectionedIntegral] | None:
+        """The drift, and its integral against the basis LEBESGUE."""
+        return None
+
+    @property
+    def is_line(self) -> bool:
+        """The noise is a Lévy process in time, so that leverage can tie it to another."""
+        return False
+
+    def require_shapes(self) -> None:
+        """Refuse functions that the model cannot read. It runs before anything is computed from them."""
+
+    @model_validator(mode="after")
+    def _check_modulation(self) -> Self:
+        self.require_shapes()
+        self.activity.require_defined(self.integral.earliest, "/activity")
+        self.integral.require_exists()
+        if self.nesting > MAX_NESTING:
+            pointer = "/volatility/variance" if self.volatility else "/drift/source"
+            raise Refusal(
+                f"models may be nested {MAX_NESTING} deep at most; drop an inner volatility or drift", pointer
+            )
+        if self.volatility is not None:
+            self._check_volatility(self.volatility)
+        if self.drift_term is not None:
+            drift, integral = self.drift_term
+            with nested("/drift"):
+                drift.kernel.require_defined(0, "/kernel")
+                integral.require_exists()
+            source = drift.source if isinstance(drift.source, Model) else self.volatility and self.volatility.variance
+            if source is not None:
+                self._check_modulator(source, Term(integral, False), "/drift/source")
+        return self
+
+    def _check_volatility(self, volatility: Volatility) -> None:
+        variance, pointer = volatility.variance, "/volatility/variance"
+        self._check_modulator(variance, Term(self.integral, volatility.mode == "amplitude"), pointer)
+        with nested(pointer, "/model"):
+            if not variance.support.nonnegative:
+                detail = "a variance must never be negative: give it a positive basis, kernel and level, or the exp or square link"
+                raise Refusal(detail, "/model")
+        if not volatility.correlation:
+            return
+        if not (isinstance(variance, ModulatedModel) and self.integral.is_gaussian and variance.integral.is_gaussian):
+            raise Refusal(
+                "leverage needs a Gaussian basis in both the model and its variance", "/volatility/correlation"
+            )
+        if not (self.is_line and variance.is_line and variance.axes == ("t",) and variance.latent is variance.integral):
+            detail = "leverage ties two Brownian motions in time, so the model must be driven by one (as lss is), and "
+            raise Refusal(f"{detail}its variance must be an lss without volatility or drift", "/volatility/correlation")
+        if self.activity.constant is None or variance.activity.constant is None:
+            raise Refusal(
+                "leverage needs both noises on one measure, so the activities must be constant",
+                "/volatility/correlation",
+            )
+
+    def _check_modulator(self, model: Model, term: Term, pointer: str) -> None:
+        allowed = self.axes or () if self.has_space else ("t",)
+        if model.counts_cells or not set(model.axes or ()) <= set(allowed):
+            raise Refusal(f"this model must have values at points, and no axes but {', '.join(allowed)}", pointer)
+        if model.lowest_coordinates.get("t", -math.inf) > term.integral.earliest:
+            raise Refusal(
+                f"this model begins at t = {model.lowest_coordinates['t']:g}; give a start no earlier", pointer
+            )
+        order = term.integral.basis.small_argument_order
+        needed = min(order, model.tail_index * (2 if term.amplitude else order))
+        if needed < order and not all(
+            end.converges(needed) for end in term.integral.extremities if not end.integrand.grows
+        ):
+            raise Refusal(
+                f"this model's tails are so heavy that |kernel|^{needed:g} must be integrable; make it decay faster",
+                pointer,
+            )
+
+    @property
+    def nesting(self) -> int:
+        inner = [self.volatility and self.volatility.variance, self.drift_term and self.drift_term[0].source]
+        return max((1 + model.nesting for model in inner if isinstance(model, Model)), default=0)
+
+    @cached_property
+    def latent(self) -> Latent:
+        axes, volatility = self.axes or (), self.volatility
+        parts: list[Latent] = [self.integral]
+        if volatility is not None:
+            variance = Modulator.within(volatility.variance, "/model/volatility/variance", axes)
+            parts = [
+                Modulated((Term(self.integral, volatility.mode == "amplitude"),), variance, volatility.correlation)
+            ]
+        if self.drift_term is not None:
+            drift, integral = self.drift_term
+            if isinstance(drift.source, Model):
+                parts.append(
+                    Modulated((Term(integral, False),), Modulator.within(drift.source, "/model/drift/source", axes))
+                )
+            elif isinstance(parts[0], Modulated):
+                parts[0] = replace(parts[0], terms=(*parts[0].terms, Term(integral, False)))
+            else:
+                parts.append(integral)
+        return parts[0] if len(parts) == 1 else LatentSum(tuple(parts))

@@ -1,0 +1,1 @@
+"""Stochastic volatility and drift: a second model that modulates the noise of an integral."""
