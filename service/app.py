@@ -44,9 +44,7 @@ def create_app(settings: Settings | None = None, operations: Sequence[Operation[
         exception_handlers=dict.fromkeys((Problem, HTTPException, *EXPECTED, Exception), problem_response),
     )
     for operation in operations:
-        # Validators are otherwise built on first use, which would slow that request and can race between threads.
-        operation.request.model_rebuild()
-        operation.reply.model_rebuild()
+        operation.prepare()
         routes.add_operation(app.router, operation)
     app.include_router(routes.about)
 

@@ -9,6 +9,8 @@ from typing import Any
 
 from service.problems import Problem, json_pointer
 
+_MAX_FIELDS = 1000
+"""Far more than any schema has. Each unknown field costs an error report, so their number must be bounded."""
 _SURROGATE = re.compile("[\ud800-\udfff]")
 
 
@@ -45,6 +47,8 @@ def _check(value: Any, path: tuple[str | int, ...], max_nesting: int) -> None:
     if isinstance(value, dict | list):
         if len(path) >= max_nesting:
             raise _too_deep(path, max_nesting)
+        if isinstance(value, dict) and len(value) > _MAX_FIELDS:
+            raise Problem.at(json_pointer(path), f"this object has over {_MAX_FIELDS} fields; send only known ones")
         for key, item in value.items() if isinstance(value, dict) else enumerate(value):
             if isinstance(key, str):
                 _check(key, path, max_nesting)

@@ -91,7 +91,7 @@ def as_problem(error: Exception) -> Problem:
         case Refusal():
             return Problem.at(error.pointer, error.detail)
         case NoFormula():
-            return Problem.at("/model", str(error) or "this model has no formula for that; simulate it instead")
+            return Problem.at("/model", f"there is no formula for this, since {error}; simulate the model instead")
         case ArithmeticError():
             detail = "the computation overflows or underflows double precision; rescale the parameters and coordinates"
             return Problem.at("", f"{detail} to be nearer to 1")

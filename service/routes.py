@@ -1,10 +1,12 @@
 """The routes: one for each operation, and those that describe the service."""
 
+import asyncio
 from typing import Any, Literal
 
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import RedirectResponse
 
+from ambitengine.errors import Stopped
 from ambitengine.version import VERSION
 from service.examples import Example, load_examples
 from service.formats import negotiate
@@ -35,7 +37,11 @@ def add_operation(router: APIRouter, operation: Operation[Any, Any]) -> None:
         headers = {"ETag": f'"{call.key[:32]}"', "Vary": "Accept"}
         if client_has(request, headers["ETag"]):
             return Response(status_code=304, headers={**headers, "Cache-Status": _HIT})
-        content, hit = await runtime.answer(call)
+        try:
+            content, hit = await runtime.answer(call)
+        except asyncio.CancelledError:
+            # The server is stopping and has run out of patience. Left alone, it would answer 500.
+            raise Stopped from None
         return content_response(content, format, {**headers, "Cache-Status": _HIT if hit else _MISS})
 
     router.add_api_route(operation.route, respond, methods=["POST"], **describe(operation))

@@ -15,14 +15,13 @@ class Runner:
     def __init__(self, name: str, threads: int, limits: Limits) -> None:
         self._pool = ThreadPoolExecutor(threads, name)
         self._limits = limits
-        self._closed = threading.Event()
 
     async def run(self, work: Callable[[], _T]) -> _T:
         """Call `work` under the limits. If the caller is cancelled, the work stops at its next checkpoint."""
         abandoned = threading.Event()
 
         def limited() -> _T:
-            with self._limits.budget(lambda: abandoned.is_set() or self._closed.is_set()).applied():
+            with self._limits.budget(abandoned.is_set).applied():
                 return work()
 
         try:
@@ -31,5 +30,4 @@ class Runner:
             abandoned.set()
 
     def close(self) -> None:
-        self._closed.set()
         self._pool.shutdown(wait=False, cancel_futures=True)

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from difflib import get_close_matches
+from functools import cache
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
-from pydantic_core import ErrorDetails
+from pydantic_core import ErrorDetails, SchemaValidator
 
 from ambitengine.errors import Refusal
 from ambitengine.schema import Schema
@@ -36,19 +37,33 @@ _WORDING = {
 
 def validate(schema: type[_ModelT], document: Any) -> _ModelT:
     try:
-        return schema.model_validate(document)
+        return validator_of(schema).validate_python(document)
     except ValidationError as invalid:
-        errors = invalid.errors(include_url=False, include_input=False)[: MAX_FAULTS + 1]
-    faults = dict.fromkeys(_fault(error, document) for error in errors if not _follows_from_another(error, errors))
-    raise Problem.invalid(list(faults)[:MAX_FAULTS])
+        errors = invalid.errors(include_url=False, include_input=False)[:MAX_FAULTS]
+    # pydantic counts a list's length after dropping its bad item, and so can call a full list too short.
+    parents = {error["loc"][:end] for error in errors for end in range(len(error["loc"]))}
+    errors = [error for error in errors if not (error["type"] == "too_short" and error["loc"] in parents)]
+    raise Problem.invalid(list(dict.fromkeys(_fault(error, document) for error in errors)))
 
 
-def _follows_from_another(error: ErrorDetails, errors: list[ErrorDetails]) -> bool:
-    """pydantic counts a tuple's length after dropping its bad items, and so calls a full one too short."""
-    location = error["loc"]
-    return error["type"] == "too_short" and any(
-        len(other["loc"]) > len(location) and other["loc"][: len(location)] == location for other in errors
-    )
+@cache
+def validator_of(schema: type[BaseModel]) -> SchemaValidator:
+    """The schema's validator, changed to stop at the first bad item of each list.
+
+    pydantic's own reports every item: for a million quoted numbers, that takes a gigabyte and blocks all threads.
+    """
+    schema.model_rebuild()
+    # Without the flag, each class's unchanged validator would be reused.
+    return SchemaValidator(_failing_fast(schema.__pydantic_core_schema__), _use_prebuilt=False)
+
+
+def _failing_fast(node: Any) -> Any:
+    if isinstance(node, list):
+        return [_failing_fast(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    copy = {key: value if key == "default" else _failing_fast(value) for key, value in node.items()}
+    return {**copy, "fail_fast": True} if node.get("type") in ("list", "tuple") else copy
 
 
 def _fault(error: ErrorDetails, document: Any) -> Fault:

@@ -14,6 +14,7 @@ from ambitengine.version import VERSION
 from service.formats import Content, Format, write_json
 from service.limits import Limits
 from service.replies import Reply
+from service.validation import validator_of
 
 RequestT = TypeVar("RequestT", bound=Schema)
 ReplyT = TypeVar("ReplyT", bound=Reply)
@@ -45,6 +46,12 @@ class Operation(Generic[RequestT, ReplyT]):
     @property
     def formats(self) -> tuple[Format, ...]:
         return (Format.json, *self.writers)
+
+    def prepare(self) -> None:
+        """Build the validators now. On first use they would slow that request, and could race between threads."""
+        request: type[Schema] = self.request
+        validator_of(request)
+        self.reply.model_rebuild()
 
     def with_seed(self, request: RequestT) -> RequestT:
         """`request` itself if it fixes its reply, or else a copy with a fresh seed."""

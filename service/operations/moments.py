@@ -1,9 +1,5 @@
 """Moments of a model at points."""
 
-from typing import Annotated
-
-from pydantic import Field
-
 from ambitengine import AnyModel, Points, moments
 from ambitengine.schema import Flag, Real, Schema
 from service.limits import Limits
@@ -18,7 +14,7 @@ class MomentsRequest(Schema):
     """The process or field."""
     points: Points
     """Coordinate lists in the model's axis order; with one axis, bare numbers do."""
-    powers: Annotated[tuple[Real, ...], Field(fail_fast=True)] | None = None
+    powers: tuple[Real, ...] | None = None
     """One power for each point. Asks for `mixed_moment`, the mean of the product of the outputs to these powers."""
     absolute: Flag = False
     """Take the mixed moment of the outputs' absolute values."""

@@ -19,7 +19,7 @@ from service.replies import Reply, Tensor, Vector
 class SummaryRequest(Schema):
     """Asks for statistics over the paths in place of the paths."""
 
-    probabilities: Annotated[tuple[Probability, ...], Field(max_length=1000, fail_fast=True)] = ()
+    probabilities: Annotated[tuple[Probability, ...], Field(max_length=1000)] = ()
     """The probabilities of the quantiles."""
 
 

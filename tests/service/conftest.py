@@ -17,7 +17,7 @@ from service.settings import Settings
 
 FAILURES = {
     "refusal": Refusal("try another value", "/value"),
-    "no formula": NoFormula(),
+    "no formula": NoFormula("the model has no formula"),
     "overflow": OverflowError("math range error"),
     "memory": MemoryError(),
     "stopped": Stopped(),
@@ -67,9 +67,9 @@ def probe():
 
 
 def _start(stack, wait_until, operations, **settings):
-    """Run a real server in a thread until `stack` closes, and return a client of it."""
-    config = uvicorn.Config(create_app(Settings(**settings), operations), port=0, ws="none", log_config=None)
-    server = uvicorn.Server(config)
+    """Run a real server in a thread until `stack` closes, and return a client, with the server as `.server`."""
+    app = create_app(Settings(**settings), operations)
+    server = uvicorn.Server(uvicorn.Config(app, port=0, ws="none", log_config=None, timeout_graceful_shutdown=1))
     thread = threading.Thread(target=server.run, daemon=True)
     thread.start()
     stack.callback(thread.join, 30)
@@ -78,6 +78,7 @@ def _start(stack, wait_until, operations, **settings):
     port = server.servers[0].sockets[0].getsockname()[1]
     # Plain HTTP only; loading certificates would take longer than most tests.
     client = httpx.Client(base_url=f"http://127.0.0.1:{port}", timeout=60, trust_env=False, verify=False)
+    client.server = server
     return stack.enter_context(client)
 
 

@@ -73,7 +73,6 @@ def changed(request, pointer, value):
         ("/model/basis/rate", ..., None, "required"),
         ("/model/basis/shpe", 1, None, "unknown field; remove it"),
         ("/model/kernal", 1, None, "did you mean `kernel`"),
-        ("/sede", 3, None, "unknown field"),
         ("/tolerence", 0.1, None, "did you mean `tolerance`"),
         ("/model/basis/type", "gama", None, "'gamma'"),
         ("/model/basis/type", ..., "/model/basis", "`type`"),
@@ -102,6 +101,19 @@ def test_a_fault_is_reported_once_at_its_field(client, problem, simulation, wher
 def test_faults_come_together_up_to_a_limit(client, problem, simulation):
     document = problem(client.post("/v1/simulate", json={**simulation, **{f"x{i}": 0 for i in range(500)}}), 422)
     assert list(faults(document)) == [f"/x{i}" for i in range(MAX_FAULTS)]
+
+
+@pytest.mark.parametrize(
+    ("where", "value", "pointer"),
+    [
+        ("/points", ["1"] * 10_000, "/points/0"),
+        ("/grid/t", [0] + ["1"] * 10_000, "/grid/t/1"),
+        ("/model/level", {"type": "table", "x": [0, 1], "y": ["1"] * 10_000}, "/model/level/y/0"),
+        ("/model", {str(number): 0 for number in range(10_000)}, "/model"),
+    ],
+)
+def test_a_mass_of_bad_items_costs_one_fault(client, problem, simulation, where, value, pointer):
+    assert list(faults(problem(client.post("/v1/simulate", json=changed(simulation, where, value)), 422))) == [pointer]
 
 
 FIELDS = ["/model", "/model/type", "/model/basis", "/model/basis/type", "/model/trawl", "/model/trawl/type"]

@@ -84,3 +84,14 @@ def test_health_hits_and_refusals_do_not_wait_for_computations(serve, probe, pro
         assert len(probe.runs) == 2 and not any(future.done() for future in busy)
         probe.gate.set()
         assert [future.result().json()["value"] for future in busy] == [0, 2, 4]
+
+
+def test_work_that_outlasts_a_shutdown_is_stopped_with_a_503(serve, probe, problem, wait_until):
+    client = serve()
+    probe.gate.clear()
+    with ThreadPoolExecutor(1) as pool:
+        reply = pool.submit(client.post, "/v1/probe", json={})
+        wait_until(lambda: probe.runs)
+        client.server.should_exit = True
+        problem(reply.result(), 503)
+    wait_until(lambda: probe.stops)
