@@ -46,6 +46,7 @@ class _Finder:
         self.model, self.points, self.sample = model, points, Sample(model, points)
         self.methods: set[str] = set()
         self.notes: list[str] = []
+        self.unproven: set[str] = set()
 
     def find(
         self,
@@ -61,6 +62,11 @@ class _Finder:
             return found
         except NoFormula as reason:
             finite = exists(1)
+            if not finite.all():
+                self.unproven.add(name)
+                self.notes.append(
+                    f"The {name} has no formula, since {reason}; where it is not known to be finite it is null."
+                )
             if not finite.any():
                 return Estimate(np.full(finite.shape, np.nan), np.zeros(finite.shape))
             self.notes.append(f"The {name} is by Monte Carlo, since {reason}.")
@@ -165,7 +171,11 @@ def moments(
         correlation = np.clip(_finite(covariance.value / spread), -1, 1)
         correlation[np.diag_indices(len(array))] = np.where(np.isfinite(correlation.diagonal()), 1.0, np.nan)
     error = float(errors[np.isfinite(errors)].max(initial=0))
-    notes = [*_why_missing([mean, variance, third, fourth], covariance, mixed), *finder.notes, *finder.sample.notes]
+    notes = [
+        *_why_missing([mean, variance, third, fourth], covariance, mixed, finder.unproven),
+        *finder.notes,
+        *finder.sample.notes,
+    ]
     if error > _WORTH_A_NOTE and "monte_carlo" not in finder.methods:
         notes.append(f"The least accurate of these values is good to about {error:.1g} of its scale.")
     return Moments(
@@ -186,14 +196,16 @@ def _finite(values: Array) -> Array:
     return np.where(np.isfinite(values), values + 0.0, np.nan)
 
 
-def _why_missing(cumulants: Sequence[Estimate], covariance: Estimate, mixed: Estimate | None) -> list[str]:
+def _why_missing(
+    cumulants: Sequence[Estimate], covariance: Estimate, mixed: Estimate | None, unproven: set[str]
+) -> list[str]:
     notes = []
     missing = [name for name, found in zip(_NAMES, cumulants, strict=True) if np.isnan(found.value).any()]
-    if missing:
+    if missing and missing[0] not in unproven:
         notes.append(
             f"The output's tails are too heavy for a finite {missing[0]}, so it and all that needs it are null."
         )
-    if mixed is not None and np.isnan(mixed.value):
+    if mixed is not None and np.isnan(mixed.value) and "mixed moment" not in unproven:
         notes.append("The output's tails are too heavy for this mixed moment to be finite, so it is null.")
     if any(np.isinf(found.value).any() for found in (*cumulants, covariance, *([mixed] if mixed else []))):
         notes.append("Some values are finite but too large for floating point, so they are null.")

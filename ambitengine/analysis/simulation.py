@@ -79,7 +79,7 @@ class Plan:
     def map_blocks(
         self, reduce: Callable[[Array], Result], seed: int, paths: int, first_path: int = 0
     ) -> Iterator[Result]:
-        """`reduce` of each block of (some paths, *shape) values, in order, in memory that does not grow with `paths`."""
+        """`reduce` of each block of (some paths, *shape) values, in order and in bounded memory."""
         _require_paths(seed, paths, first_path)
         return map_blocks(
             self._sampler, seed, first_path, paths, lambda _, values: reduce(values.reshape(-1, *self.shape))
@@ -108,7 +108,7 @@ class Plan:
         notes = []
         if not has_variance.all():
             missing = "variance, so std is" if has_mean.all() else "mean or variance, so mean and std are"
-            notes.append(f"The output has no finite {missing} null; use the quantiles.")
+            notes.append(f"The output is not known to have a finite {missing} null; use the quantiles.")
         if paths == 1:
             notes.append("One path has no standard deviation, so std is null.")
         with np.errstate(all="ignore"):

@@ -195,9 +195,10 @@ class Integral(Latent):
             for axis in self.stationary_axes & set(range(len(sites.coordinates))):
                 earlier[:, axis], later[:, axis] = 0, later[:, axis] - earlier[:, axis]
             pairs = np.concatenate([earlier, later], axis=1)
-            _, chosen, index = np.unique(pairs.round(11), axis=0, return_index=True, return_inverse=True)
-            chosen, index = (chosen, index.ravel()) if np.abs(pairs).max() > 1e-3 else (np.arange(len(pairs)),) * 2
-            return self.overlap(earlier[chosen], later[chosen])[index]
+            # Pairs that differ only by rounding are one.
+            rounded = (pairs / np.abs(pairs).max(axis=0).clip(1e-300)).round(12)
+            _, chosen, index = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
+            return self.overlap(earlier[chosen], later[chosen])[index.ravel()]
         [times], [step] = sites.coordinates, sites.steps
         if self.stationary_axes and step is not None:
             return self.lag_overlap([step], (int((second - first).max()) + 1,))[second - first]

@@ -89,7 +89,7 @@ class ModulatedModel(LinkedModel):
             with nested("/drift"):
                 drift.kernel.require_defined(0, "/kernel")
                 integral.require_exists()
-            source = drift.source if isinstance(drift.source, Model) else self.volatility and self.volatility.variance
+            source = drift.source if isinstance(drift.source, Model) else getattr(self.volatility, "variance", None)
             if source is not None:
                 self._check_modulator(source, Term(integral, False), "/drift/source")
         return self
@@ -99,8 +99,8 @@ class ModulatedModel(LinkedModel):
         self._check_modulator(variance, Term(self.integral, volatility.mode == "amplitude"), pointer)
         with nested(pointer, "/model"):
             if not variance.support.nonnegative:
-                detail = "a variance must never be negative: give it a positive basis, kernel and level, or the exp or square link"
-                raise Refusal(detail, "/model")
+                remedy = "give it a positive basis, kernel and level, or the exp or square link"
+                raise Refusal(f"a variance must never be negative: {remedy}", "/model")
         if not volatility.correlation:
             return
         if not (isinstance(variance, ModulatedModel) and self.integral.is_gaussian and variance.integral.is_gaussian):

@@ -10,7 +10,7 @@ from ambitengine.models.base import Model
 if TYPE_CHECKING:
     InnerModel = Model
 else:
-    InnerModel = TypeAliasType("InnerModel", "_union")
+    InnerModel = TypeAliasType("InnerModel", "_union")  # noqa: F821
 
 
 def close(union: Any) -> None:

@@ -2,18 +2,19 @@
 
 Given V, each cumulant of Y is a weighted integral of a power of V, and the law of total cumulance combines them; at
 second order that is Proposition 2 of Barndorff-Nielsen, Benth and Veraart, "Recent advances in ambit stochastics".
-The integrals are sums over three ever finer meshes, extrapolated to cells of no width.
+The integrals are sums over a few ever finer meshes, extrapolated to cells of no width.
 """
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
 from ambitengine import budget
 from ambitengine.arrays import Array
+from ambitengine.bases import Basis
 from ambitengine.errors import NoFormula
 from ambitengine.models.integral import Functional, Integral, monomials
 from ambitengine.models.sites import Sites
@@ -31,6 +32,7 @@ MOST_CELLS = 3000
 _COARSE_TOLERANCE = 1e-3
 _FAR_SHARE = 1e-7
 _MAX_ORDER = 8
+_FEW_CELLS = 64
 
 Forms = dict[float, Array]
 """Σ weights·V^power over a mesh's cells, as weights by power."""
@@ -91,8 +93,8 @@ class OnMesh:
         ):
             raise NoFormula("the higher cumulants of this volatility have no formula")
         weights, seed = np.array([forms[1] for forms in blocks]), linked.latent.basis.cumulant(len(blocks))
-        used = weights.any(axis=0)
-        if not (seed and used.any()):
+        used = np.flatnonzero(weights.any(axis=0))
+        if not (seed and len(used)):
             return 0.0
         found = linked.latent.integrate(
             self._few_points(used), lambda f: (weights[:, used] @ f).prod(axis=0, keepdims=True), 1e-7
@@ -105,26 +107,21 @@ class OnMesh:
         return self.mesh.centres.points[None, used]
 
     def exponents(self, z: Array) -> Array:
-        """(Q, cells) weights with log E(exp Σ zᵢYᵢ | V) = Σ weights·V."""
-        return np.sum(
-            [
-                self.binned(term, self.points, lambda f, term=term: term.integral.basis.log_laplace(z @ f))
-                for term in self.terms
-            ],
-            axis=0,
-        )  # type: ignore[misc]
+        """(terms, Q, cells) weights with log E(exp Σ zᵢYᵢ | V) = Σ weights·V."""
+        transforms = [partial(_transform, term.integral.basis, z) for term in self.terms]
+        return np.array(
+            [self.binned(term, self.points, each) for term, each in zip(self.terms, transforms, strict=True)]
+        )
 
     def log_laplace(self, z: Array) -> Array:
-        weights, linked = self.exponents(z), self.modulator.linked
-        infinite = ~np.isfinite(weights).all(axis=1)
-        weights[infinite] = 0
-        # A drift that compensates the variance leaves only rounding.
-        weights[
-            np.abs(weights)
-            < 1e-12 * np.abs(self.exponents(2 * z)).max(axis=1, keepdims=True).clip(max=1e300) * ~infinite[:, None]
-        ] = 0
-        used = weights.any(axis=0)
-        if not used.any():
+        parts, linked = self.exponents(z), self.modulator.linked
+        infinite = ~np.isfinite(parts).all(axis=(0, 2))
+        parts[:, infinite] = 0
+        weights = parts.sum(axis=0)
+        # A drift that compensates the variance leaves only the error of the quadrature.
+        weights[np.abs(weights) < 1e-7 * np.abs(parts).sum(axis=0)] = 0
+        used = np.flatnonzero(weights.any(axis=0))
+        if not len(used):
             return np.where(infinite, np.inf, weights[:, 0])
         if linked and linked.link == "identity":
             centres = self._few_points(used)
@@ -135,6 +132,10 @@ class OnMesh:
         if linked and linked.link == "exp" and not np.iscomplexobj(z) and (infinite | (weights > 0).any(axis=1)).all():
             return np.full(len(z), np.inf)
         raise NoFormula("the Laplace transform of a volatility with a link has no formula", exists=bounded)
+
+
+def _transform(basis: Basis, z: Array, integrand: Array) -> Array:
+    return basis.log_laplace(z @ integrand)
 
 
 def _partitions(items: list[int]) -> Iterator[list[list[int]]]:
@@ -178,7 +179,9 @@ class Conditioning:
                 else coarse
             )
         budget.require("the volatility's moments", floats=100.0 * coarse.size**2)
-        meshes = [coarse, coarse.halved(), coarse.halved().halved()]
+        meshes = [coarse]
+        while len(meshes) < (4 if len(coarse.axes) == 1 and coarse.size <= _FEW_CELLS else 3):
+            meshes.append(meshes[-1].halved())
         return [OnMesh(self.terms, self.modulator, self.points, mesh) for mesh in meshes]
 
     def cumulants(self, orders: Sequence[Order]) -> Estimate:
@@ -191,11 +194,15 @@ class Conditioning:
 
 
 def _extrapolated(values: Array) -> Estimate:
-    """Aitken's limit of three values. The error is what it would change to assume that the rule is of second order."""
+    """The limit of values on ever finer meshes: Richardson's for a smooth V, Aitken's for a rough one, whose order
+    of convergence is lower and unknown. The one that has settled more is taken, and its last change is the error."""
     with np.errstate(all="ignore"):
-        coarse, fine = np.diff(values, axis=0)
-        ratio = np.nan_to_num(np.abs(coarse / fine), nan=4.0).clip(1.3, 6)
-        remainder = fine / (ratio - 1)
-        error = np.abs(remainder - fine / 3) + 0.02 * np.abs(fine) + 1e-9 * np.abs(values[-1])
+        changes = np.diff(values, axis=0)
+        ratios = np.nan_to_num(np.abs(changes[:-1] / changes[1:]), nan=4.0).clip(1.3, 6)
+        richardson, aitken = values[1:] + changes / 3, values[2:] + changes[1:] / (ratios - 1)
+        best, error = richardson[-1], np.abs(richardson[-1] - richardson[-2])
+        doubt = np.abs(aitken[-1] - (aitken[-2] if len(aitken) > 1 else best))
+        rough = (doubt < error) & (ratios[-1] < 3.3)
+        best, error = np.where(rough, aitken[-1], best), np.where(rough, doubt + 0.05 * np.abs(changes[-1]), error)
     finite = np.isfinite(values).all(axis=0)
-    return Estimate(np.where(finite, values[-1] + remainder, values.sum(axis=0)), np.where(finite, error, 0.0))
+    return Estimate(np.where(finite, best, values.sum(axis=0)), np.where(finite, error + 1e-9 * np.abs(best), 0.0))

@@ -23,9 +23,10 @@ from ambitengine.models.volatility.noise import ModulatedSampler, ModulatedSchem
 from ambitengine.models.volatility.terms import LEBESGUE, Term, weights_at
 from ambitengine.numerics.combinatorics import Order
 from ambitengine.numerics.estimate import Estimate, total
-from ambitengine.sampling.sampler import ROUNDING, Sampler, cheapest
+from ambitengine.sampling.sampler import Sampler, cheapest
 
 _ROUGHEST_FORMULA = 0.01
+_NO_VARIATION = 1e-14
 
 
 @dataclass(frozen=True)
@@ -183,7 +184,7 @@ class Modulated(Latent):
         sampler.error = (
             max(scheme.scheme.error for scheme in sampler.schemes) + gap + self._inherited_error(sampler.modulator)
         )
-        constant = mesh.size == 1 and mesh.error <= ROUNDING and not self.correlation
+        constant = mesh.error <= _NO_VARIATION and not self.correlation
         sampler.exact = constant and sampler.modulator.exact and all(scheme.scheme.exact for scheme in sampler.schemes)
         if mesh.error > 1.5 * target.tolerance:
             sampler.notes += (
@@ -220,7 +221,7 @@ class Modulated(Latent):
         return modulator.error if reaches and not math.isnan(modulator.error) else 0.0
 
     def _mesh_gap(self, sites: Sites, mesh: Mesh) -> float:
-        """What holding V constant on the mesh does to the variance at the first and last sites, over the larger one.
+        """What the mesh does to the variance at the first and last sites, over the larger of the two.
 
         Where that has no formula, the estimate that chose the mesh stands in for it.
         """

@@ -122,7 +122,8 @@ class Modulator:
         points, origins = np.concatenate([origin[None], earlier]), np.tile(origin, (len(lags) + 1, 1))
         try:
             means = self.mean(points)
-            variances = self.covariance(*[points[:1] if self.is_stationary else points] * 2) + 0 * means
+            distinct = points[:1] if self.is_stationary else points
+            variances = self.covariance(distinct, distinct)
             variogram = (variances[0] + variances + np.square(means - means[0])) / 2 - self.covariance(origins, points)
             if np.isfinite(variogram).all():
                 return variogram[1:].clip(0), float(
@@ -148,7 +149,7 @@ def _half_moment(model: LinkedModel, point: Array, power: float) -> float:
 
     trial = np.logspace(-30, 30, 31)
     scale = trial[np.argmax(log_transform(trial) < -0.01)]
-    # The Taylor remainder is rounding below e^−16, where what is left of the integral is about 1e-4 and is extrapolated.
+    # The remainder after the first Taylor term is soon lost to rounding, so small u is extrapolated instead.
     u = scale * np.exp(np.arange(-_LOG_RANGE if power < 1 else -14, _LOG_RANGE, _LOG_STEP))
     remainder = np.expm1(log_transform(u))
     if power > 1:
