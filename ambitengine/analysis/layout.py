@@ -13,7 +13,7 @@ from ambitengine.models.base import Model
 from ambitengine.models.sites import LARGEST_COORDINATE, Axis, Sites, even_step
 
 GridLike = Mapping[str, Axis | Mapping[str, Any] | Sequence[float] | Array]
-PointsLike = Sequence[float] | Sequence[Sequence[float]] | Array
+PointsLike = Sequence[float | Sequence[float]] | Array
 
 _FREE_AXES = ("t", "x", "y", "z", "angle")
 

@@ -10,13 +10,14 @@ import numpy as np
 
 from ambitengine import budget
 from ambitengine.analysis.layout import GridLike, Layout, PointsLike, lay_out, output_shape
+from ambitengine.analysis.shards import SHARD_SECONDS
 from ambitengine.arrays import Array
 from ambitengine.errors import Refusal
 from ambitengine.models.base import Model
 from ambitengine.models.integral import LARGEST_COUNT
 from ambitengine.models.target import DEFAULT_TOLERANCE, Method, Target
 from ambitengine.sampling.sampler import Mapped, Sampler
-from ambitengine.sampling.streams import draw_paths, map_blocks, one_blas_thread
+from ambitengine.sampling.streams import Blocks, draw_paths, map_blocks, one_blas_thread
 from ambitengine.schema import Schema
 
 Result = TypeVar("Result")
@@ -84,6 +85,12 @@ class Plan:
         return map_blocks(
             self._sampler, seed, first_path, paths, lambda _, values: reduce(values.reshape(-1, *self.shape))
         )
+
+    @property
+    def shard_paths(self) -> int:
+        """About `SHARD_SECONDS` of paths, in whole blocks."""
+        full = Blocks.of(self._sampler).full
+        return full * max(1, round(SHARD_SECONDS / (full * self.seconds_per_path)))
 
     def has_moment(self, power: float) -> Array:
         """Whether E|output|^power is finite at each place. On a large grid, one failure stands for all."""

@@ -11,11 +11,12 @@ from ambitengine.models.lss import Semistationary
 from ambitengine.models.modulated import Drift, Volatility
 from ambitengine.models.ou_field import OUField
 from ambitengine.models.random_constant import RandomConstant
+from ambitengine.models.rough_bergomi import RoughBergomi
 from ambitengine.models.sup_ou import DiscreteRates, GammaRates, SupOU
 from ambitengine.models.trawl import Trawl
 
 AnyModel = Annotated[
-    Trawl | Semistationary | SupOU | RandomConstant | AmbitField | OUField | ForwardCurve,
+    Trawl | Semistationary | SupOU | RandomConstant | AmbitField | OUField | ForwardCurve | RoughBergomi,
     Field(discriminator="type"),
 ]
 nesting.close(AnyModel)
@@ -29,6 +30,7 @@ __all__ = [
     "GammaRates",
     "OUField",
     "RandomConstant",
+    "RoughBergomi",
     "Semistationary",
     "SupOU",
     "Trawl",

@@ -1,11 +1,13 @@
-"""The table of operations. To add one, write a module that declares an `Operation`, and list it here."""
+"""The table of operations: every module of this package that declares an `OPERATION`."""
 
+import importlib
+import pkgutil
 from typing import Any
 
-from service.operations import moments, simulate
 from service.operations.base import Operation
 
-OPERATIONS: tuple[Operation[Any, Any], ...] = (
-    simulate.OPERATION,
-    moments.OPERATION,
+_MODULES = [importlib.import_module(f"{__name__}.{module.name}") for module in pkgutil.iter_modules(__path__)]
+
+OPERATIONS: tuple[Operation[Any, Any], ...] = tuple(
+    module.OPERATION for module in _MODULES if hasattr(module, "OPERATION")
 )
