@@ -16,6 +16,7 @@ from ambitengine.errors import Refusal
 from ambitengine.models.base import Model
 from ambitengine.models.integral import LARGEST_COUNT
 from ambitengine.models.target import DEFAULT_TOLERANCE, Method, Target
+from ambitengine.sampling.gaussian import PRODUCT_SECONDS
 from ambitengine.sampling.sampler import Mapped, Sampler
 from ambitengine.sampling.streams import Blocks, draw_paths, map_blocks, one_blas_thread
 from ambitengine.schema import Schema
@@ -158,6 +159,8 @@ def plan(
     size = math.prod(map(float, output_shape(model, grid, points)))
     with budget.planning_for(paths), one_blas_thread(), np.errstate(all="ignore"):
         budget.require("this simulation", seconds_per_path=size * _LEAST_SECONDS_PER_VALUE, floats=4 * size)
+        if method == "direct" and model.axes == ("t",):
+            budget.require("the direct method", seconds_per_path=size * size * PRODUCT_SECONDS)
         layout = lay_out(model, grid, points)
         sampler = model.sampler(layout.sites, Target(tolerance or DEFAULT_TOLERANCE, method))
         budget.require("this simulation", seconds_per_path=sampler.seconds, floats=sampler.floats)

@@ -104,7 +104,9 @@ class Function(Schema):
             values = np.where(np.isnan(values), -np.inf, values)
             best = int(np.argmax(values))
             peak = max(peak, float(values[best]))
-            u = np.linspace(u[max(best - 1, 0)], u[min(best + 1, len(u) - 1)], 65)
+            window = min(self.periods, default=math.inf) / _PROBES_PER_PERIOD
+            around = np.clip(u[[max(best - 1, 0), min(best + 1, len(u) - 1)]], u[best] - window, u[best] + window)
+            u = np.linspace(around[0], around[1], 65)
             values = sign * self(u)
         return peak
 

@@ -14,6 +14,9 @@ from ambitengine.numerics.estimate import Estimate, total
 
 Link = Literal["identity", "exp", "square"]
 
+_Central = tuple[dict[int, Estimate], dict[Order, Estimate], dict[Order, Array]]
+"""The mean at each point, the central moments, and where each of these does not exist."""
+
 
 def linked_cumulants(link: Link, latent: Latent, level: Estimate, groups: Array, orders: Sequence[Order]) -> Estimate:
     """(Q, B) joint cumulants of the output; `level` is (P, B)."""
@@ -23,22 +26,23 @@ def linked_cumulants(link: Link, latent: Latent, level: Estimate, groups: Array,
             [found[row] + level[order.index(1)] if sum(order) == 1 else found[row] for row, order in enumerate(orders)]
         )
     # Central moments come first, in forms that stay accurate when the spread is small beside the mean.
-    means, central = (_of_exponential if link == "exp" else _of_square)(latent, level, groups, orders_up_to(*orders))
+    means, central, missing = (_of_exponential if link == "exp" else _of_square)(
+        latent, level, groups, orders_up_to(*orders)
+    )
     cumulants = cumulants_from_moments(central)
-    return Estimate.stack([means[order.index(1)] if sum(order) == 1 else cumulants[order] for order in orders])
+    found = Estimate.stack([means[order.index(1)] if sum(order) == 1 else cumulants[order] for order in orders])
+    # A NaN that no missing moment explains is ∞ − ∞ after an overflow.
+    return found.replaced(np.isnan(found.value) & ~np.array([missing[order] for order in orders]), np.inf)
 
 
 def _unit(index: int, size: int, power: int = 1) -> Order:
     return tuple(power * (place == index) for place in range(size))
 
 
-def _of_exponential(
-    latent: Latent, level: Estimate, groups: Array, orders: list[Order]
-) -> tuple[dict[int, Estimate], dict[Order, Estimate]]:
-    found = latent.log_laplace(groups, np.array(orders, float))
-    logs = {order: found.replaced(np.isinf(found.value), np.nan)[row] for row, order in enumerate(orders)}
+def _of_exponential(latent: Latent, level: Estimate, groups: Array, orders: list[Order]) -> _Central:
+    logs, centres = _log_moments(latent, groups, orders)
     firsts = {order.index(1): log for order, log in logs.items() if sum(order) == 1}
-    means = {index: (level[index] + log).exp() for index, log in firsts.items()}
+    means = {index: (level[index] + centres.get(index, 0.0) + log).exp() for index, log in firsts.items()}
     excess = {
         order: (log - total([firsts[i] * float(n) for i, n in enumerate(order) if n])).expm1()
         for order, log in logs.items()
@@ -54,12 +58,31 @@ def _of_exponential(
         for index in np.flatnonzero(order).tolist():
             moment = moment * means[index] ** order[index]
         central[order] = moment
-    return means, central
+    missing = {order: np.any([np.isnan(logs[part].value) for part in orders_up_to(order)], axis=0) for order in orders}
+    return means, central, missing
 
 
-def _of_square(
-    latent: Latent, level: Estimate, groups: Array, orders: list[Order]
-) -> tuple[dict[int, Estimate], dict[Order, Estimate]]:
+def _log_moments(
+    latent: Latent, groups: Array, orders: list[Order]
+) -> tuple[dict[Order, Estimate], dict[int, Estimate]]:
+    """log E exp(order·(Y − centre)), NaN if infinite, and the centres. Centring spares a small variance much rounding."""
+    if not latent.is_gaussian:
+        found = latent.log_laplace(groups, np.array(orders, float))
+        return {order: found.replaced(np.isinf(found.value), np.nan)[row] for row, order in enumerate(orders)}, {}
+    low = [order for order in orders_up_to(*(tuple(2 * n for n in order) for order in orders)) if sum(order) <= 2]
+    found = latent.cumulants(groups, low)
+
+    def factor(order: Order, pair: Order) -> float:
+        return math.prod(n**k / math.factorial(k) for n, k in zip(order, pair, strict=True))
+
+    logs = {
+        order: total([found[row] * factor(order, pair) for row, pair in enumerate(low) if sum(pair) == 2])
+        for order in orders
+    }
+    return logs, {order.index(1): found[row] for row, order in enumerate(low) if sum(order) == 1}
+
+
+def _of_square(latent: Latent, level: Estimate, groups: Array, orders: list[Order]) -> _Central:
     size = groups.shape[1]
     doubled = orders_up_to(*(tuple(2 * power for power in order) for order in orders))
     found = latent.cumulants(groups, doubled)
@@ -81,7 +104,11 @@ def _of_square(
                 term = term * factor[power]
             terms.append(term)
         central[order] = total(terms)
-    return {index: centre * centre + variances[index] for index, centre in centres.items()}, central
+    missing = {
+        order: np.any([np.isnan(cumulants[part].value) for part in orders_up_to(tuple(2 * n for n in order))], axis=0)
+        for order in orders
+    }
+    return {index: centre * centre + variances[index] for index, centre in centres.items()}, central, missing
 
 
 def _polynomial_power(coefficients: list[Estimate], power: int) -> list[Estimate]:

@@ -36,11 +36,6 @@ class Domain:
     """Lengths over which the integrand changes."""
     periods: tuple[float, ...] = ()
 
-    @property
-    def bell_width(self) -> float:
-        """A bell this wide damps the slowest oscillation by 4e-11."""
-        return 1.1 * max(self.periods)
-
 
 @dataclass(frozen=True)
 class Columns:

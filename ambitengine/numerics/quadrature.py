@@ -107,7 +107,10 @@ class _Integration:
         self.panels, self.ends = first_panels(self.segments, rungs)
 
     def _smooth_long_segments(self, rungs: Array) -> None:
-        width = self.domain.bell_width
+        # A bell of this width damps the slowest oscillation by e^−damping.
+        damping = min(math.log(10 / self.tolerance), 24)
+        self.width = width = max(self.domain.periods) * math.sqrt(damping / 2) / math.pi
+        self.leak = math.exp(-damping)
         shortest = 6 * TAPER_WIDTHS * width
         long = np.flatnonzero(self.segments.far > shortest)
         if not len(long):
@@ -122,11 +125,12 @@ class _Integration:
         dies = np.isinf(far[long]) & ~alive[:, -4:].any(axis=1)
         far[long[dies]] = 2 * np.maximum((u * alive).max(axis=1), u[0])[dies]
         self.segments = taper(replace(self.segments, far=far), far > shortest, width)
-        spacing = min(self.domain.periods) / 12.5 / width
+        spacing = min(self.domain.periods) / (12.5 if self.tolerance < 1e-6 else 4.5) / width
         budget.require(
             "averaging over periods this far apart", seconds=4000 / spacing * self.node_seconds, floats=300 / spacing
         )
-        steps = np.arange(-math.floor(6.5 / spacing), math.floor(6.5 / spacing) + 1) * spacing
+        count = math.floor(math.sqrt(2 * damping) / spacing)
+        steps = np.arange(-count, count + 1) * spacing
         bell = np.exp(-0.5 * steps**2)
         self.shifts, self.bell = steps * width, bell / bell.sum()
 
@@ -144,14 +148,16 @@ class _Integration:
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=1)
 
     def _taper(self, segment: Array, u: Array) -> Array:
-        return np.where(self.segments.kind[segment] == TAPERED, ndtr(TAPER_WIDTHS - u / self.domain.bell_width), 1.0)
+        return np.where(self.segments.kind[segment] == TAPERED, ndtr(TAPER_WIDTHS - u / self.width), 1.0)
 
-    def _evaluate(self, segment: Array, u: Array) -> Array:
-        """The integrands, tapered or smoothed as their segments ask."""
+    def _evaluate(self, segment: Array, u: Array) -> tuple[Array, Array | None]:
+        """The integrands, tapered or smoothed as their segments ask; and the noise that oscillation leaves in them."""
         values = self._values(segment, u)
         if not self.domain.periods:
-            return values
+            return values, None
         values = values * self._taper(segment, u)
+        phase_error = 4e-15 * (u + np.abs(self.segments.anchor[segment])) / min(self.domain.periods)
+        noise = np.abs(values) * (phase_error + 4 * self.leak * (self.segments.kind[segment] == SMOOTHED))
         smoothed = np.flatnonzero(self.segments.kind[segment] == SMOOTHED)
         if len(smoothed):
             budget.require("the quadrature", seconds=self.seconds + len(smoothed) * len(self.bell) * self.node_seconds)
@@ -160,24 +166,27 @@ class _Integration:
             ):
                 spread = self._values(segment[rows].repeat(len(self.bell)), (u[rows, None] + self.shifts).ravel())
                 values[:, rows] = spread.reshape(len(values), len(rows), -1) @ self.bell
-        return values
+        return values, noise
 
-    def _legendre(self, panels: Panels) -> Array:
-        """(Q, panels, order) coefficients of each integrand on each panel, doubled: the first is the integral."""
+    def _legendre(self, panels: Panels) -> tuple[Array, Array | float]:
+        """(Q, panels, order) coefficients of each integrand on each panel, doubled: the first is the integral.
+
+        Also the size below which a coefficient is noise.
+        """
         u, jacobian = panels.offsets(_ABSCISSAE)
         # exp(log far) can round to the far side of a jump or a singularity.
         u = np.minimum(u, self.segments.far[panels.segment, None] * (1 - 2e-14))
-        values = self._evaluate(panels.segment.repeat(_ORDER), u.ravel())
+        values, noise = self._evaluate(panels.segment.repeat(_ORDER), u.ravel())
         values = values.reshape(len(values), len(panels), _ORDER) * (2 * jacobian)
         coefficients = values @ _TO_LEGENDRE
         if not np.isfinite(coefficients[..., 0]).all():
             coefficients[..., 0] = (values * _TO_LEGENDRE[:, 0]).sum(axis=-1)
-        return coefficients
+        return coefficients, 0.0 if noise is None else 2 * (noise.reshape(values.shape) * jacobian).max(axis=-1)
 
     def _remainders(self) -> tuple[Array, Array]:
         """What lies beyond each open end, if the integrand goes on as the power law it shows there; and the doubt."""
         u = np.exp(self.ends.log_offset[:, None] - self.ends.outward[:, None] * _END_STEPS)
-        values = self._evaluate(self.ends.segment.repeat(len(_END_STEPS)), u.ravel())
+        values, _ = self._evaluate(self.ends.segment.repeat(len(_END_STEPS)), u.ravel())
         values = values.reshape(len(values), *u.shape) * u
         last = values[..., 0]
         decay = np.diff(np.log(np.abs(values)), axis=-1) / np.diff(_END_STEPS)
@@ -187,7 +196,8 @@ class _Integration:
         return remainder, np.where(converges, np.abs(remainder - last / decay[..., 1]), 1e3 * np.abs(last))
 
     def run(self) -> Estimate:
-        panels, coefficients = self.panels, self._legendre(self.panels)
+        panels = self.panels
+        coefficients, noise = self._legendre(panels)
         value = np.zeros((len(coefficients), self.groups), coefficients.dtype)
         error, size = np.zeros(value.shape), np.zeros(value.shape)
         splits = np.zeros(self.groups)
@@ -201,7 +211,7 @@ class _Integration:
             group = self.segments.group[panels.segment]
             magnitudes = np.abs(coefficients)
             panel_error, panel_size = magnitudes[..., -2:].max(axis=-1), magnitudes[..., :3].max(axis=-1)
-            allowed = (self.tolerance / 4 * (size + sum_by(group, panel_size, self.groups)) + 1e-300)[:, group]
+            allowed = (self.tolerance / 4 * (size + sum_by(group, panel_size, self.groups)) + 1e-300)[:, group] + noise
             rough = (panel_error > allowed).any(axis=0) & (round_number < _MAX_ROUNDS)
             rough &= (splits[group] < _MAX_SPLITS_PER_GROUP) & (panels.high - panels.low > 1e-14 * np.abs(panels.high))
             done = ~rough
@@ -217,7 +227,7 @@ class _Integration:
             splits += np.bincount(group[rough], minlength=self.groups)
             panels = panels.take(rough).split(2 if round_number < 2 or self.keeps_rule else 4)
             budget.require("the quadrature", floats=4 * _ORDER * len(panels) * len(value))
-            coefficients = self._legendre(panels)
+            coefficients, noise = self._legendre(panels)
         return Estimate(value, np.where(np.isfinite(value), error + np.finfo(float).eps * size, 0.0))
 
     def nodes(self) -> Nodes:

@@ -188,7 +188,7 @@ class Modulated(Latent):
         sampler.exact = constant and sampler.modulator.exact and all(scheme.scheme.exact for scheme in sampler.schemes)
         if mesh.error > 1.5 * target.tolerance:
             sampler.notes += (
-                f"The volatility could be resolved only so finely that fourth moments are off by about {mesh.error:.1g}.",
+                f"The volatility needs a finer grid than it can have: fourth moments may be off by {mesh.error:.1g}.",
             )
         return sampler
 

@@ -1,0 +1,186 @@
+import math
+
+import numpy as np
+import pytest
+from pydantic import ValidationError
+from scipy import integrate, special, stats
+
+from ambitengine import Refusal, moments, simulate
+from tests.support import GAUSSIAN, POISSON, assert_joint_law, assert_mean, assert_second_order, exponential, model, of
+
+# Mean 1, and covariance e^{−|h|/2}/2.
+GAMMA_TRAWL = of("trawl", basis=of("gamma", shape=1, rate=2), trawl=exponential(0.5))
+# Mean 1, and covariance e^{−2|h|}/2.
+GAMMA_OU = of("lss", basis=of("compound_poisson", intensity=4, jumps=exponential(2)), kernel=exponential(2))
+# The exponential of a process with covariance e^{−|h|}/2.
+LOGNORMAL = of("lss", basis=GAUSSIAN, kernel=exponential(1), link="exp")
+
+
+def ou(variance, basis=GAUSSIAN, mode="amplitude", correlation=0, **fields):
+    volatility = {"variance": variance, "mode": mode, "correlation": correlation}
+    return of("lss", **{"basis": basis, "kernel": exponential(1), "volatility": volatility, **fields})
+
+
+def test_kurtosis_comes_from_the_variance_of_the_integrated_variance():
+    # ∫∫ e^{−a(u + v)} e^{−b|u − v|} = 1/(a(a + b)).
+    found = moments(model(ou(GAMMA_OU)), [0, 1])
+    assert found.covariance[0].tolist() == pytest.approx([0.5, 0.5 / math.e])
+    assert found.excess_kurtosis[0] == pytest.approx(3 * 0.5 / (2 * 4) / 0.25, rel=2e-5)
+    assert found.method == "quadrature"
+
+
+def test_a_basis_with_a_mean_adds_the_covariance_of_the_volatility():
+    def of_sigma(h):
+        return math.exp(1 / 8) * math.expm1(math.exp(-abs(h)) / 8)
+
+    spread = integrate.quad(lambda h: of_sigma(h) * math.exp(-abs(h - 0.7)) / 2, -30, 30, points=[0, 0.7])[0]
+    groups = np.array([[[0.0], [0.7]]])
+    found = model(ou(LOGNORMAL, of("gaussian", mean=2))).cumulants(groups, [(1, 0), (1, 1)])
+    expected = [2 * math.exp(1 / 16), math.exp(1 / 4) * math.exp(-0.7) / 2 + 4 * spread]
+    assert found.value[:, 0].tolist() == pytest.approx(expected, rel=2e-5)
+    assert abs(found.value[1, 0] - expected[1]) <= 2 * found.error[1, 0]
+
+
+def test_the_mean_of_the_volatility_comes_from_the_laplace_transform_of_the_variance():
+    found = model(ou(GAMMA_TRAWL, POISSON)).cumulants(np.zeros((1, 1, 1)), [(1,)])
+    assert found.value[0, 0] == pytest.approx(4 * special.poch(2, 0.5) / math.sqrt(2), rel=1e-6)
+
+
+def test_a_time_changed_count_under_probability_mixing_is_negative_binomial():
+    mixing = of("random_constant", basis=of("gamma", shape=3, rate=2))
+    described = model(ou(mixing, POISSON, "time_change", kernel=1, start=0))
+    law, found = stats.nbinom(3, 2 / 10), moments(described, [2])
+    assert [found.mean[0], found.variance[0], found.skewness[0], found.excess_kurtosis[0]] == pytest.approx(
+        law.stats("mvsk")
+    )
+    paths = simulate(described, grid={"t": [0, 1, 2]}, paths=40_000, seed=1)
+    assert paths.accuracy.exact
+    assert (paths.values == paths.values.round()).all()
+    assert_mean(paths.values[:, 2] <= 10, law.cdf(10))
+
+
+def test_the_transform_is_that_of_barndorff_nielsen_and_shephard():
+    described = model(ou(GAMMA_OU, kernel=1, start=0, drift={"kernel": -0.5, "source": "variance"}))
+    z = np.array([[1.0], [0.5 + 2j], [3j]])
+    weight = (z[:, 0] ** 2 - z[:, 0]) / 2
+    start = weight * -math.expm1(-2) / 2
+
+    def jumps(u):
+        return 4 * (2 / (2 - weight * -math.expm1(-2 * u) / 2) - 1)
+
+    expected = -2 * np.log(1 - start / 2) + integrate.quad_vec(jumps, 0, 1)[0]
+    np.testing.assert_allclose(described.latent.log_laplace(np.ones((1, 1, 1)), z).value[:, 0], expected, atol=2e-5)
+
+
+TREND = {**GAMMA_OU, "start": 0, "level": of("table", x=[0, 2], y=[0.1, 2])}
+SLOW = of("long_memory", time_scale=1, decay=0.8)
+LONG_VARIANCE = of("trawl", basis=of("poisson", intensity=1), trawl=of("long_memory", time_scale=1, decay=1.3))
+
+
+@pytest.mark.parametrize(
+    ("given", "times"),
+    [
+        (ou(GAMMA_OU), [0, 0.3, 0.6]),
+        (ou(GAMMA_OU), [0, 50, 100]),
+        (ou(GAMMA_OU, kernel=of("gamma", nu=0.7, rate=1)), [0, 0.5, 1]),
+        (ou(LONG_VARIANCE, kernel=SLOW), [0, 0.4, 3]),
+        (ou(GAMMA_OU, of("gamma", shape=4, rate=1), "time_change"), [0, 0.4, 3]),
+        (ou(TREND, POISSON, "time_change", start=0), [1, 1.5, 2]),
+        (ou(GAMMA_OU, drift={"kernel": exponential(2, scale=-2), "source": "variance"}), [0, 0.5, 1]),
+        (
+            of(
+                "lss",
+                basis=GAUSSIAN,
+                kernel=exponential(1),
+                drift={"kernel": exponential(1), "source": {**GAMMA_OU, "level": -3}},
+            ),
+            [0, 1],
+        ),
+        (
+            of("trawl", basis=POISSON, trawl=exponential(1), volatility={"variance": GAMMA_OU, "mode": "time_change"}),
+            [0, 0.5, 1],
+        ),
+    ],
+)
+def test_paths_have_the_joint_law_whatever_the_grid(given, times):
+    described = model(given)
+    found = simulate(described, grid={"t": times}, paths=40_000, seed=2)
+    assert found.accuracy.covariance_error <= 1e-3
+    assert_second_order(found.values, moments(described, times))
+    assert_joint_law(found.values[:, -2:], described, times[-2:])
+
+
+def test_a_fast_volatility_is_resolved_between_grid_points():
+    fast = of("lss", basis=of("compound_poisson", intensity=20, jumps=exponential(1)), kernel=exponential(20))
+    values = simulate(model(ou(fast)), grid={"t": {"step": 4, "count": 100}}, paths=2500, seed=3).values
+    assert_mean(values.ravel() ** 4, 3 * (0.25 + 1 / (2 * 22)))
+
+
+def test_a_variance_may_have_a_volatility_of_its_own():
+    described = model(ou(ou(GAMMA_OU, of("gamma", shape=4, rate=4), "time_change")))
+    assert_mean(simulate(described, points=[0], paths=30_000, seed=4).values[:, 0] ** 2, 0.5)
+
+
+def test_leverage_skews_the_law_and_leaves_the_variance():
+    described = model(ou(LOGNORMAL, correlation=-0.9, kernel=1, start=0))
+    values = simulate(described, grid={"t": [0.5, 1]}, paths=300_000, seed=5).values[:, 1]
+    # By Itô, E Y³ = 3 ∫ E[Y(t) σ²(t)] dt, and Y(t) is correlated with log σ²(t) through its own past.
+    third = integrate.dblquad(
+        lambda s, t: math.exp(s - t) * math.exp(1 / 4 + 1 / 16 + math.exp(s - t) / 4), 0, 1, 0, lambda t: t
+    )
+    assert_mean(values, 0, scale=1)
+    assert_mean(values**2, math.exp(1 / 4))
+    assert_mean(values**3, -2.7 * third[0])
+
+
+def test_a_coarse_volatility_grid_owns_up_to_its_error():
+    described = model(ou(GAMMA_OU, of("gaussian", mean=3, variance=0.01), "time_change"))
+    found = simulate(described, points=[0], paths=1_000_000, seed=6, tolerance=0.3)
+    gap = abs(found.values.var() / moments(described, [0]).variance[0] - 1)
+    assert found.accuracy.covariance_error > 0.01
+    assert gap == pytest.approx(found.accuracy.covariance_error, abs=0.008)
+
+
+def test_the_mean_is_right_under_the_exp_link_or_is_refused():
+    described = model(ou(GAMMA_OU, link="exp", mean=50, start=0, kernel=exponential(1, scale=0.5)))
+    assert_mean(simulate(described, grid={"t": [0, 1, 2]}, paths=100_000, seed=7).values[:, 2], 50, resolves=0.01)
+    for variance, basis in [(LOGNORMAL, GAUSSIAN), (GAMMA_OU, POISSON)]:
+        with pytest.raises(Refusal, match="no finite mean"):
+            simulate(model(ou(variance, basis, link="exp", mean=50)), points=[1])
+
+
+def test_where_there_is_no_formula_monte_carlo_says_so():
+    found = moments(model(ou(of("random_constant", basis=of("gamma", shape=4, rate=4)), of("gaussian", mean=2))), [0])
+    assert "monte_carlo" in found.method
+    assert any("variance is by Monte Carlo" in note for note in found.notes)
+    assert found.variance[0] == pytest.approx(0.5 + 4 * (1 - special.poch(4, 0.5) ** 2 / 4), rel=0.01)
+
+
+def test_heavy_tails_of_the_variance_reach_the_output():
+    found = moments(model(ou(of("random_constant", basis=of("gig", **{"lambda": -1.5}, delta=1, gamma=0)))), [0])
+    assert found.variance[0] == pytest.approx(0.5)
+    assert np.isnan([found.skewness[0], found.excess_kurtosis[0]]).all()
+
+
+@pytest.mark.parametrize(
+    ("given", "pointer"),
+    [
+        (ou({**LOGNORMAL, "link": "identity"}), "/volatility/variance"),
+        (ou({**GAMMA_OU, "level": -0.1}), "/volatility/variance"),
+        (ou({**GAMMA_OU, "mean": 0.5}), "/volatility/variance"),
+        (ou(GAMMA_OU, correlation=0.5), "/volatility/correlation"),
+        (ou({**GAMMA_TRAWL, "basis": GAUSSIAN, "link": "exp"}, correlation=0.5), "/volatility/correlation"),
+        (ou(ou(ou(ou(GAMMA_OU, link="square"), link="square"), link="square")), "/volatility/variance"),
+        (ou(GAMMA_OU, drift={"kernel": 1, "source": "variance"}), "/drift/kernel"),
+    ],
+)
+def test_an_impossible_volatility_is_refused_at_its_field(given, pointer):
+    with pytest.raises(ValidationError) as caught:
+        model(given)
+    assert caught.value.errors()[0]["ctx"]["error"].pointer == pointer
+
+
+def test_a_variance_that_explodes_into_the_past_is_refused():
+    with pytest.raises(Refusal) as caught:
+        simulate(model(ou({**GAMMA_OU, "level": exponential(3)})), points=[0])
+    assert caught.value.pointer.startswith("/model/volatility/variance")
