@@ -6,17 +6,32 @@ from pydantic import Field
 
 from ambitengine.models import nesting
 from ambitengine.models.ambit_field import AmbitField
+from ambitengine.models.cox import Cox
 from ambitengine.models.forward_curve import ForwardCurve
+from ambitengine.models.gaussian_field import GaussianField
+from ambitengine.models.growth import Growth
 from ambitengine.models.lss import Semistationary
 from ambitengine.models.modulated import Drift, Volatility
 from ambitengine.models.ou_field import OUField
 from ambitengine.models.random_constant import RandomConstant
 from ambitengine.models.rough_bergomi import RoughBergomi
+from ambitengine.models.subordinated_field import SubordinatedField
 from ambitengine.models.sup_ou import DiscreteRates, GammaRates, SupOU
 from ambitengine.models.trawl import Trawl
 
 AnyModel = Annotated[
-    Trawl | Semistationary | SupOU | RandomConstant | AmbitField | OUField | ForwardCurve | RoughBergomi,
+    Trawl
+    | Semistationary
+    | SupOU
+    | RandomConstant
+    | AmbitField
+    | OUField
+    | ForwardCurve
+    | RoughBergomi
+    | Growth
+    | Cox
+    | GaussianField
+    | SubordinatedField,
     Field(discriminator="type"),
 ]
 nesting.close(AnyModel)
@@ -24,14 +39,18 @@ nesting.close(AnyModel)
 __all__ = [
     "AmbitField",
     "AnyModel",
+    "Cox",
     "DiscreteRates",
     "Drift",
     "ForwardCurve",
     "GammaRates",
+    "GaussianField",
+    "Growth",
     "OUField",
     "RandomConstant",
     "RoughBergomi",
     "Semistationary",
+    "SubordinatedField",
     "SupOU",
     "Trawl",
     "Volatility",

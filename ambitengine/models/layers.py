@@ -91,5 +91,5 @@ def layered_schemes(
         1e-3 + count * stairs * 1e-6,
     )
     if timeline.step is not None and model.basis.tail_index >= HEAVIEST_TAIL and kernel.constant is None:
-        nodes = 2 if kernel.smooth_at_zero else 12
+        nodes = 10 if kernel.asymptote("zero").grows else 3
         yield option(ConvolutionScheme, (1.25 * count + 20) * (nodes * draw + 8 * FFT_SECONDS), 5e-3 + count * 1e-6)

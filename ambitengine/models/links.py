@@ -65,7 +65,7 @@ def _of_exponential(latent: Latent, level: Estimate, groups: Array, orders: list
 def _log_moments(
     latent: Latent, groups: Array, orders: list[Order]
 ) -> tuple[dict[Order, Estimate], dict[int, Estimate]]:
-    """log E exp(order·(Y − centre)), NaN if infinite, and the centres. Centring spares a small variance much rounding."""
+    """log E exp(order·(Y − centre)), NaN if infinite, and the centres, which spare a small variance rounding."""
     if not latent.is_gaussian:
         found = latent.log_laplace(groups, np.array(orders, float))
         return {order: found.replaced(np.isinf(found.value), np.nan)[row] for row, order in enumerate(orders)}, {}

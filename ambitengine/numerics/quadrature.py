@@ -42,6 +42,7 @@ _TO_LEGENDRE = np.linalg.inv(legendre.legvander(_LOBATTO, _ORDER - 1)).T
 # Just inside the edges, so that a jump at an edge is read from the panel's own side.
 _ABSCISSAE = _LOBATTO * (1 - 2e-14)
 _MAX_ROUNDS = 40
+_DROPPED = 0.1
 _MAX_SPLITS_PER_GROUP = 2000
 _NODES_AT_ONCE = 2**15
 _END_STEPS = np.array([0.0, 2.0, 4.0])
@@ -97,7 +98,7 @@ class _Integration:
         self.keeps_rule = keeps_rule
         self.groups = len(domain.low)
         self.seconds = 0.0
-        self.accepted: list[tuple[Panels, Array]] = []
+        self.accepted: list[tuple[Panels, Array, Array]] = []
         marks = 0 if domain.breaks is None else domain.breaks.size
         budget.require("the quadrature", seconds=marks * 1e-7, floats=8 * marks)
         self.segments = cut_segments(domain)
@@ -221,21 +222,29 @@ class _Integration:
             if self.keeps_rule:
                 # m Gauss nodes miss only the coefficients from 2m on.
                 matters = (magnitudes[:, done] > allowed[:, done, None]).any(axis=0)
-                self.accepted.append((panels.take(done), (matters * np.arange(_ORDER)).max(axis=1) // 2 + 1))
+                orders = (matters * np.arange(_ORDER)).max(axis=1) // 2 + 1
+                self.accepted.append((panels.take(done), orders, (panel_size / allowed)[:, done].max(axis=0)))
             if not rough.any():
                 break
             splits += np.bincount(group[rough], minlength=self.groups)
             panels = panels.take(rough).split(2 if round_number < 2 or self.keeps_rule else 4)
             budget.require("the quadrature", floats=4 * _ORDER * len(panels) * len(value))
             coefficients, noise = self._legendre(panels)
+        if len(self.ends):
+            whole = size[:, self.segments.group[self.ends.segment]]
+            self.ends_matter = (np.abs(remainder) > _DROPPED * self.tolerance / 100 * whole).any(axis=0)
         return Estimate(value, np.where(np.isfinite(value), error + np.finfo(float).eps * size, 0.0))
 
     def nodes(self) -> Nodes:
-        panels = Panels.join(panels for panels, _ in self.accepted)
-        orders = np.concatenate([orders for _, orders in self.accepted])
+        panels = Panels.join(panels for panels, _, _ in self.accepted)
+        orders = np.concatenate([orders for _, orders, _ in self.accepted])
+        # The least panels, which together hold a small part of the tolerance, take no nodes.
+        shares = np.concatenate([shares for _, _, shares in self.accepted])
+        rising = np.argsort(shares)
+        orders[rising[np.cumsum(shares[rising]) < _DROPPED]] = 0
         end = np.exp(self.ends.log_offset)
-        pieces = [(self.ends.segment, end, self.end_weights if len(end) else end)]
-        for order in np.unique(orders):
+        pieces = [(self.ends.segment, end, self.end_weights * self.ends_matter if len(end) else end)]
+        for order in np.unique(orders[orders > 0]):
             chosen = panels.take(orders == order)
             abscissae, weights = gauss_legendre(int(order))
             u, jacobian = chosen.offsets(abscissae)

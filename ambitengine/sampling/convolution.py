@@ -76,7 +76,9 @@ class _Lattice:
 
         def density(_: Array, anchor: Array, offset: Array) -> Array:
             within = anchor + offset
-            values = layer.integrand(within + step * lags[:, None])
+            # A cut-off on the edge of a step must not be seen from the wrong side through rounding.
+            inside = within.clip(1e-6 * step, (1 - 1e-6) * step) + step * lags[:, None] < layer.depth
+            values = np.where(inside, kernel(within + step * lags[:, None]), 0.0)
             folded = repeats @ _signed_powers(values, sorted({1.0, *timeline.powers}))
             return np.concatenate([folded, timeline.activity(seasons - within)])
 

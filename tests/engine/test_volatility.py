@@ -123,7 +123,7 @@ def test_a_variance_may_have_a_volatility_of_its_own():
 
 def test_leverage_skews_the_law_and_leaves_the_variance():
     described = model(ou(LOGNORMAL, correlation=-0.9, kernel=1, start=0))
-    values = simulate(described, grid={"t": [0.5, 1]}, paths=300_000, seed=5).values[:, 1]
+    values = simulate(described, grid={"t": [0.5, 1]}, paths=800_000, seed=5).values[:, 1]
     # By Itô, E Y³ = 3 ∫ E[Y(t) σ²(t)] dt, and Y(t) is correlated with log σ²(t) through its own past.
     third = integrate.dblquad(
         lambda s, t: math.exp(s - t) * math.exp(1 / 4 + 1 / 16 + math.exp(s - t) / 4), 0, 1, 0, lambda t: t
@@ -135,7 +135,7 @@ def test_leverage_skews_the_law_and_leaves_the_variance():
 
 def test_a_coarse_volatility_grid_owns_up_to_its_error():
     described = model(ou(GAMMA_OU, of("gaussian", mean=3, variance=0.01), "time_change"))
-    found = simulate(described, points=[0], paths=1_000_000, seed=6, tolerance=0.3)
+    found = simulate(described, points=[0], paths=400_000, seed=6, tolerance=0.3)
     gap = abs(found.values.var() / moments(described, [0]).variance[0] - 1)
     assert found.accuracy.covariance_error > 0.01
     assert gap == pytest.approx(found.accuracy.covariance_error, abs=0.008)
