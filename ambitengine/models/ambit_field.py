@@ -1,12 +1,66 @@
-"""The ambit_field model."""
+"""Ambit fields in time and one, two or three dimensions of space."""
 
-from typing import Literal
+import math
+from functools import cached_property
+from typing import ClassVar, Literal
 
-from ambitengine.models.base import Model
+from ambitengine.bases import AnyBasis
+from ambitengine.functions import ONE, AnyFunction
+from ambitengine.models.fields.integral import FieldIntegral
+from ambitengine.models.fields.shape import Shape
+from ambitengine.models.modulated import Drift, ModulatedModel
+from ambitengine.models.volatility.terms import LEBESGUE
+from ambitengine.schema import Dimension, Positive
 
 
-class AmbitField(Model):
-    """The ambit_field model."""
+class FieldDrift(Drift):
+    """Adds ∫ kernel(t − s) space_kernel(‖ξ − x‖) a(s, ξ) dξ ds over an ambit set of its own."""
+
+    half_width: AnyFunction | None = None
+    """The radius of the drift's set at each lag. Null is unbounded."""
+    depth: Positive | None = None
+    """The longest lag in the drift's set. Null is unbounded."""
+    space_kernel: AnyFunction = ONE
+    """The weight of the source at each distance."""
+
+
+class AmbitField(ModulatedModel):
+    """Y(t, x) = ∫ kernel(t − s) space_kernel(‖ξ − x‖) σ(s, ξ) L(dξ, ds), plus a drift.
+
+    The ambit set is 0 ≤ t − s ≤ depth, ‖ξ − x‖ ≤ half_width(t − s): a linear half-width gives a light cone, and a
+    constant one a cylinder. Barndorff-Nielsen, Benth and Veraart, "Recent advances in ambit stochastics", section 3.
+    """
 
     type: Literal["ambit_field"] = "ambit_field"
     """Names this model."""
+    basis: AnyBasis
+    """The Lévy basis L."""
+    dimension: Dimension = 1
+    """The number of space axes: x, y and z."""
+    half_width: AnyFunction | None = None
+    """The radius of the ambit set at each lag; the set is empty where it is negative. Null is unbounded."""
+    depth: Positive | None = None
+    """The longest lag in the ambit set. Null is unbounded."""
+    kernel: AnyFunction = ONE
+    """The weight of the noise at each lag."""
+    space_kernel: AnyFunction = ONE
+    """The weight of the noise at each distance."""
+    drift: FieldDrift | None = None
+    """A term with a random source and no noise of its own."""
+
+    has_space: ClassVar[bool] = True
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return ("t", "x", "y", "z")[: self.dimension + 1]
+
+    def _shape_of(self, term: "AmbitField | FieldDrift") -> Shape:
+        return Shape(self.dimension, term.half_width, term.depth or math.inf, term.kernel, term.space_kernel)
+
+    @cached_property
+    def integral(self) -> FieldIntegral:
+        return FieldIntegral(self.basis, self._shape_of(self), self.activity)
+
+    @property
+    def drift_term(self) -> tuple[Drift, FieldIntegral] | None:
+        return None if self.drift is None else (self.drift, FieldIntegral(LEBESGUE, self._shape_of(self.drift)))

@@ -1,0 +1,235 @@
+"""Planning the stencil scheme for a field on an even grid."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+
+from ambitengine import budget
+from ambitengine.arrays import Array
+from ambitengine.models.fields.audit import Audit, absolute_integrals, needed_nodes
+from ambitengine.models.fields.cloud import Cloud
+from ambitengine.models.fields.geometry import FieldGeometry
+from ambitengine.models.fields.nodes import Cell
+from ambitengine.models.sites import Sites
+from ambitengine.models.target import Resolution
+from ambitengine.sampling.convolution import HEAVIEST_TAIL
+from ambitengine.sampling.gaussian import FFT_SECONDS
+from ambitengine.sampling.sampler import ROUNDING
+from ambitengine.sampling.sparse import SparseScheme
+from ambitengine.sampling.stencils import FarField, Frame, Stencils, StencilScheme
+
+_FOLDED_SHARE = 0.02
+"""Of the tolerance: a tail with less of the mass is not simulated apart, but folded into the nodes' measure."""
+_SMALL_BOX = 2**18
+_STENCIL_BYTES = 2**28
+_MOST_NODES = 2**15
+_MOST_KNOTS = 900
+_AUDITED_TIMES = 64
+
+
+class GridPlan:
+    def __init__(self, field: FieldGeometry, sites: Sites, tolerance: float, resolution: Resolution | None) -> None:
+        self.field, self.sites, self.tolerance = field, sites, tolerance
+        self.profile = field.profile(sites.coordinates[0])
+        extent = self.profile.box(_FOLDED_SHARE * min(tolerance, 1e-2))
+        if field.shape.is_constant and math.isfinite(field.shape.last_lag * field.shape.widest):
+            extent = field.shape.last_lag, field.shape.widest
+        self.frame = self._frame(extent)
+        self.cell = Cell(field.shape, self.frame, self.profile, extent, resolution)
+        self.audit = Audit(field, sites, self._pairs, tolerance)
+
+    def _frame(self, extent: tuple[float, float]) -> Frame:
+        counts, dimension = self.sites.shape, self.field.shape.dimension
+        lengths = [extent[0], *[extent[1]] * dimension]
+        # An axis with one coordinate may take any step: a few cells across the bulk of the set do well.
+        lag, radius = self.profile.box(0.1)
+        steps = [step or bulk / 2 for step, bulk in zip(self.sites.steps, [lag, *[radius] * dimension], strict=True)]
+        needed = [
+            math.ceil(min(length / step, 1e18) - (0.5 if axis else 1) - 1e-9)
+            for axis, (length, step) in enumerate(zip(lengths, steps, strict=True))
+        ]
+        needed = [max(each, 0) for each in needed]
+        origin = tuple(float(axis[0]) for axis in self.sites.coordinates)
+        frame = Frame(origin, tuple(steps), counts, tuple(needed), tuple(needed))
+        if math.prod(map(float, frame.box)) <= max(_SMALL_BOX, 3 * 2**dimension * self.sites.size):
+            return frame
+        pads = [min(each, max(count // 2, 8)) for each, count in zip(needed, counts, strict=True)]
+        reaches = [min(each, pad + count - 1) for each, pad, count in zip(needed, pads, counts, strict=True)]
+        self.truncated = pads != needed
+        return replace(frame, pads=tuple(pads), reaches=tuple(reaches))
+
+    truncated = False
+    """The box of cells leaves out noise that matters."""
+
+    @property
+    def is_stationary(self) -> bool:
+        return not self.truncated and self.field.activity.constant is not None
+
+    @cached_property
+    def _lattice_size(self) -> float:
+        density = self.field.activity.bounds(*self.sites.coordinates[0][[0, -1]])[1]
+        cells = self.profile.volume / (density if 0 < density < math.inf else 1) / np.prod(self.cell.spans)
+        return float(np.clip(needed_nodes(self.field, self.tolerance) / cells, self.cell.parts, self._most_nodes))
+
+    @property
+    def _most_nodes(self) -> int:
+        held = _STENCIL_BYTES // (math.prod(self.frame.stencil) * (1 if self.field.shape.is_constant else 8))
+        work = math.inf if self.field.shape.is_constant else 2**26 // math.prod(self.frame.box)
+        return int(max(min(held, max(work, 256), _MOST_NODES), self.cell.parts, 3))
+
+    @property
+    def _sliced_size(self) -> float:
+        if self.cell.slices is None:
+            return math.inf
+        return (self.cell.slices + 1) * self.cell.parts * (1 if self.field.shape.is_flat_in_space else 2)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the nodes are expected to be the slices into which the sets cut one another."""
+        sliced = self.field.shape.is_constant and self._sliced_size <= 4 * self._lattice_size
+        return sliced and self.is_stationary and self.cell.resolution is None
+
+    @property
+    def expected_nodes(self) -> float:
+        nodes = self._sliced_size if self.is_exact else min(self._sliced_size, self._lattice_size)
+        if self.field.shape.is_constant:
+            # Only so many different stencils can occur.
+            nodes = min(nodes, 4 * self.cell.parts * math.prod(self.frame.stencil))
+        return nodes
+
+    @property
+    def path_seconds(self) -> float:
+        draw = self.field.basis.draw_seconds(float(np.prod(self.cell.spans)) / self.expected_nodes)
+        cells = math.prod(map(float, self.frame.box)) * draw + 1.5 * math.prod(self.frame.period) * FFT_SECONDS
+        return self.expected_nodes * cells + self.truncated * 1e-3
+
+    @property
+    def setup_seconds(self) -> float:
+        stencils = self.expected_nodes * math.prod(self.frame.stencil) * 2e-7
+        return 0.01 + stencils + 30 * self.field.pair_seconds + self.truncated * 1.0
+
+    def _pairs(self) -> tuple[Array, Array]:
+        """Lags on a ladder along each axis and between the axes, and variances and neighbours where they differ."""
+        counts, frame = np.array(self.sites.shape), self.frame
+        costly = self.field.pair_seconds > 2e-3 or math.prod(frame.stencil) > 2**18
+        rungs = {2: 11, 3: 5, 4: 3}[len(counts)] - costly * {2: 4, 3: 2, 4: 1}[len(counts)]
+        farthest = np.minimum(counts - 1, np.array(frame.stencil) + 1)
+        ladders = [np.unique([0, *np.rint(np.geomspace(1, max(far, 1), rungs)).clip(0, far)]).astype(int) for far in farthest]
+        lags = np.array(list(product(*ladders)))
+        lags = np.concatenate([lags, *(np.outer(np.arange(min(far, 5) + 1), unit) for far, unit in zip(farthest, np.eye(len(counts), dtype=int), strict=True))])
+        # The nodes are not symmetric in space, so every other lag points the other way.
+        flips = np.where(np.arange(len(lags))[:, None] % 2, [1, -1, 1, -1][: len(counts)], 1)
+        lags = np.unique(lags * np.where(lags[:, :1] > 0, flips, 1), axis=0)
+        starts = np.maximum(-lags, 0)
+        if not self.is_stationary:
+            rng = np.random.default_rng(0)
+            starts += rng.integers(counts - np.abs(lags))
+            times = np.unique(np.linspace(0, counts[0] - 1, _AUDITED_TIMES // (4 if costly else 1)).astype(int))
+            for lag in np.concatenate([[0 * counts], np.eye(len(counts), dtype=int)[counts > 1]]):
+                more = rng.integers(counts - lag, size=(len(times), len(counts)))
+                more[:, 0] = np.minimum(times, counts[0] - 1 - lag[0])
+                starts, lags = np.concatenate([starts, more]), np.concatenate([lags, np.tile(lag, (len(times), 1))])
+        return np.ravel_multi_index(tuple(starts.T), tuple(counts)), np.ravel_multi_index(tuple((starts + lags).T), tuple(counts))
+
+    def build(self) -> StencilScheme | None:
+        budget.require("the stencils", floats=8.0 * math.prod(self.frame.period) + self.cell.parts * math.prod(self.frame.stencil))
+        sliced = None
+        if self.is_exact or self._sliced_size <= 2 * self._lattice_size:
+            sliced = self.audit.best(self._sliced())
+        if sliced is not None and not sliced.error > self.tolerance:
+            sliced.exact = self.is_exact and sliced.error <= ROUNDING
+            return sliced
+        schemes = [scheme for scheme in (sliced, self.audit.best(self._latticed())) if scheme is not None]
+        return min(schemes, key=lambda scheme: scheme.error, default=None)
+
+    def _sliced(self) -> Iterator[StencilScheme]:
+        constant = self.field.shape.is_constant
+        for precision in [1e-12] if constant else self.tolerance * np.array([4, 1, 0.2, 0.04, 0.008]):
+            offsets, measure = self.cell.sliced_nodes(precision, self.field.powers)
+            if not 0 < len(measure) <= self._most_nodes:
+                return
+            yield from self._scheme(self.cell.stencils(offsets, measure), 1.0)
+
+    def _latticed(self) -> Iterator[StencilScheme]:
+        count, following, last = 1, 2, 0
+        start = self._lattice_size / (3 if self.field.has_covariance else 1)
+        while count <= self._most_nodes:
+            size = max(1, round(count / self.cell.parts))
+            if size > last and (following > min(start, self._most_nodes)):
+                last = size
+                yield from self._scheme(self.cell.stencils(*self.cell.lattice_nodes(count)), count / self._lattice_size)
+            count, following = following, count + following
+
+    def _scheme(self, stencils: Stencils, fineness: float) -> Iterator[StencilScheme]:
+        """With the nodes' measure and the integrand scaled so that ∫|f| and ∫f² are the model's."""
+        if not len(stencils.measure):
+            return
+        far, field = self._far(fineness), self.field
+        activity = field.activity if field.activity.constant is None else field.activity.constant
+        scheme = StencilScheme(self.frame, stencils, activity, far)
+        sites, (absolute, square) = self._anchors, self._anchored_integrals
+        by_mean = absolute / scheme.absolute_sums(sites).sum()
+        by_variance = square / scheme.covariance(sites, sites).sum()
+        known = [ratio for ratio in (by_mean, by_variance) if 0 < ratio < math.inf] or [1.0]
+        gain = 1.0 if field.shape.is_constant else known[-1] / known[0]
+        stencils = replace(stencils, measure=stencils.measure * known[0] / gain, gain=stencils.gain * gain)
+        if far is not None:
+            own = far.scheme
+            far = self._far_field(SparseScheme(own.measure * known[0] / gain, own.integrand * gain, own.place))
+        yield StencilScheme(self.frame, stencils, activity, far, self._largest_draw)
+
+    @cached_property
+    def _anchors(self) -> Array:
+        spread = np.zeros(1) if self.is_stationary else (0.5 + np.arange(8) * 0.618034) % 1
+        return (spread * self.sites.size).astype(np.intp)
+
+    @cached_property
+    def _anchored_integrals(self) -> tuple[float, float]:
+        """∫|f| and ∫f², summed over the anchors; NaN for one that does not matter or is infinite."""
+        points, field = self.sites.at(self._anchors), self.field
+        absolute = absolute_integrals(field, points).sum() if 1 in field.powers else math.nan
+        return np.float64(absolute), np.float64(field.overlap(points, points).sum() if field.has_covariance else math.nan)
+
+    @cached_property
+    def _largest_draw(self) -> float:
+        """So that the FFT's rounding stays far below all but the rarest small values."""
+        basis = self.field.basis
+        if basis.tail_index >= HEAVIEST_TAIL:
+            return math.inf
+        sizes = np.abs(basis.sample(np.random.default_rng(0), self.profile.volume, (256,)))
+        return 1e7 * float(np.sort(sizes)[4])
+
+    # The noise beyond the box.
+
+    @cached_property
+    def _knots(self) -> list[Array]:
+        counts, left = self.sites.shape, float(_MOST_KNOTS)
+        knots = {}
+        for rank, axis in enumerate(np.argsort(counts)):
+            count = min(counts[axis], math.floor(left ** (1 / (len(counts) - rank)) + 1e-9), 256)
+            knots[int(axis)], left = np.unique(np.linspace(0, counts[axis] - 1, count).round().astype(int)), left / count
+        return [knots[axis] for axis in range(len(counts))]
+
+    @cached_property
+    def _cloud(self) -> Cloud:
+        sites = Sites.grid(*(axis[knots] for axis, knots in zip(self.sites.coordinates, self._knots, strict=True)))
+        return Cloud(self.field, sites, self.tolerance, self.frame.holds)
+
+    @cached_property
+    def _far_schemes(self) -> dict[float, SparseScheme]:
+        return {}
+
+    def _far(self, fineness: float) -> FarField | None:
+        if not self.truncated:
+            return None
+        nodes = min(needed_nodes(self.field, self.tolerance) * (1 if fineness < 2 else 4), self._cloud.most_nodes)
+        if nodes not in self._far_schemes:
+            self._far_schemes[nodes] = self._cloud.scheme(nodes)
+        return self._far_field(self._far_schemes[nodes])
+
+    def _far_field(self, scheme: SparseScheme) -> FarField:
+        return FarField(scheme, self._knots, self.sites.shape, self.field.shape.is_constant)

@@ -1,0 +1,63 @@
+"""An ambit field's integral, with the ways to simulate it."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ambitengine.models.fields.cloud import Cloud, FieldShotNoise
+from ambitengine.models.fields.geometry import FieldGeometry
+from ambitengine.models.fields.gridded import GridPlan
+from ambitengine.models.integral import Zero
+from ambitengine.models.sites import Sites
+from ambitengine.models.target import Resolution
+from ambitengine.sampling.sampler import Option, Sampler
+from ambitengine.sampling.scheme import Scheme
+from ambitengine.sampling.stencils import Filtered
+
+
+@dataclass(frozen=True)
+class FieldIntegral(FieldGeometry):
+    def on_live_sites(self, sites: Sites, sampler_at: Callable[[Sites], Sampler]) -> Sampler:
+        times = sites.coordinates[0]
+        self.activity.require_nonnegative(times.min() - self.shape.last_lag, times.max(), "/model/activity")
+        if self.shape.is_empty or self.activity.constant == 0:
+            return Zero(sites.size)
+        self.profile(times).require_mass()
+        return sampler_at(sites)
+
+    def direct_scheme(self, sites: Sites, tolerance: float, resolution: Resolution | None) -> Option[Scheme]:
+        option = super().direct_scheme(sites, tolerance, resolution)
+        if resolution is not None and resolution.spacing:
+            low, high = self.space_box(sites.at(np.zeros(1, np.intp)), tolerance)
+            cells = math.prod(1 + (high - low) / resolution.spacing)
+            option = replace(option, seconds=option.seconds * (1 + cells / self.nodes_per_instant(sites.size)))
+        # The slices are exact only on a line, or between two balls.
+        return replace(option, exact=option.exact and not self._has_fixed_order(sites.size))
+
+    def fast_schemes(self, sites: Sites, tolerance: float, resolution: Resolution | None) -> Iterator[Option[Scheme]]:
+        if sites.is_even and sites.size > 1:
+            plan = GridPlan(self, sites, tolerance, resolution)
+            yield Option(plan.build, plan.path_seconds, plan.setup_seconds, plan.is_exact)
+        cloud = Cloud(self, sites, tolerance)
+        yield Option(cloud.build, cloud.path_seconds, cloud.setup_seconds)
+
+    def fast_samplers(self, sites: Sites, tolerance: float) -> Iterator[Option[Sampler]]:
+        if self.basis.jumps(1.0) is not None:
+            jumps = self.basis.jumps(self.profile(sites.coordinates[0][:1]).volume)
+            if jumps is not None:
+                shots = FieldShotNoise(self, sites, jumps)
+                yield Option(lambda: shots, shots.seconds, 3e-6 * sites.size, exact=True)
+        mean, variance = self.basis.gaussian_moments or (0.0, 0.0)
+        if variance and sites.is_even and sites.size > 1:
+            plan = GridPlan(self, sites, tolerance, None)
+
+            def filtered() -> Sampler | None:
+                scheme = plan.build()
+                shift = mean * self.power_integral(sites, 1).item() if mean else 0.0
+                return None if scheme is None else Filtered(scheme, variance, shift)
+
+            if plan.is_stationary:
+                seconds = Filtered.path_seconds(plan.frame)
+                yield Option(filtered, seconds, plan.setup_seconds + plan.expected_nodes * seconds / 2, plan.is_exact)

@@ -1,0 +1,248 @@
+"""Fields on an even grid in O(N log N): the same nodes in every cell, each convolved by FFT with its own stencil.
+
+Noise beyond the padded box of cells, if any matters, has nodes of its own; its effect is found at a few of the grid's
+points and interpolated.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+from scipy import fft
+from scipy.sparse import csr_array
+
+from ambitengine import budget
+from ambitengine.arrays import Array, Rng
+from ambitengine.sampling.gaussian import FFT_SECONDS, NORMAL_SECONDS
+from ambitengine.sampling.sampler import Sampler
+from ambitengine.sampling.scheme import Cells, Noise, PairedScheme
+from ambitengine.sampling.sparse import SparseScheme
+
+_BATCH_CELLS = 2**15
+_KEPT_SPECTRA_FLOATS = 2**24
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A grid and the cells about it. The first axis is time, in which a site sees only its own and earlier cells."""
+
+    origin: tuple[float, ...]
+    steps: tuple[float, ...]
+    counts: tuple[int, ...]
+    pads: tuple[int, ...]
+    """Cells before the first site and, in space, after the last."""
+    reaches: tuple[int, ...]
+    """The largest lag of a stencil, in steps."""
+
+    @cached_property
+    def box(self) -> tuple[int, ...]:
+        return tuple(count + pad * (2 if axis else 1) for axis, (count, pad) in enumerate(zip(self.counts, self.pads, strict=True)))
+
+    @cached_property
+    def stencil(self) -> tuple[int, ...]:
+        return tuple(1 + reach * (2 if axis else 1) for axis, reach in enumerate(self.reaches))
+
+    @cached_property
+    def period(self) -> tuple[int, ...]:
+        """Long enough that nothing wraps round onto the grid."""
+        return tuple(
+            fft.next_fast_len(max(box - pad + reach, length), real=True)
+            for box, pad, reach, length in zip(self.box, self.pads, self.reaches, self.stencil, strict=True)
+        )
+
+    @property
+    def is_complete(self) -> bool:
+        """Every site's stencil lies within the box."""
+        return self.pads == self.reaches
+
+    def lags(self, axis: int) -> Array:
+        """From the cell at each place in a stencil to the site."""
+        return self.steps[axis] * (self.reaches[axis] - np.arange(self.stencil[axis]))
+
+    def coordinates(self, axis: int) -> Array:
+        return self.origin[axis] + self.steps[axis] * (np.arange(self.box[axis]) - self.pads[axis])
+
+    def holds(self, place: Sequence[Array]) -> Array:
+        """Whether each place is in a cell. Cells end at their grid time, and are centred in space."""
+        inside = np.ones(len(place[0]), bool)
+        for axis, step in enumerate(self.steps):
+            low, high = self.coordinates(axis)[[0, -1]] + step * np.array([-0.5, 0.5] if axis else [-1, 0])
+            inside &= (place[axis] > low) & (place[axis] <= high)
+        return inside
+
+    def window(self, sites: Sequence[Sequence[int]]) -> tuple[tuple[slice, ...], list[tuple[slice, ...]]]:
+        """The part of the box that all these sites' stencils cover, and where it lies in each stencil."""
+        starts = np.array(sites) + self.pads - self.reaches
+        low = np.maximum(starts.max(axis=0), 0)
+        high = np.maximum(np.minimum((starts + self.stencil).min(axis=0), self.box), low)
+        return tuple(map(slice, low, high)), [tuple(map(slice, low - start, high - start)) for start in starts]
+
+
+@dataclass(frozen=True)
+class Stencils:
+    offsets: Array
+    """(axes, M): each node lies this far below its cell's grid point."""
+    measure: Array
+    """(M,), at an activity of 1."""
+    values: Array
+    """(M, *frame.stencil): the integrand over `gain`. Booleans for a constant one."""
+    gain: float = 1.0
+
+
+class FarField:
+    """Noise whose effect is known on the grid of `knots`, a list of indices for each axis."""
+
+    def __init__(self, scheme: SparseScheme, knots: Sequence[Array], counts: Sequence[int], whole: bool) -> None:
+        """`whole` values are taken from the nearest knot, since a mixture of two would not be whole."""
+        self.scheme, self.shape = scheme, tuple(map(len, knots))
+        self.weights = []
+        for indices, count in zip(knots, counts, strict=True):
+            position = np.interp(np.arange(count), indices, np.arange(len(indices)))
+            position = np.rint(position) if whole else position
+            self.weights.append(np.maximum(1 - np.abs(position[:, None] - np.arange(len(indices))), 0))
+
+    def spread(self, noise: Array) -> Array:
+        values = self.scheme.apply(noise).reshape(len(noise), *self.shape)
+        for weights in self.weights:
+            values = np.tensordot(values, weights, (1, 1))
+        return values
+
+    def integrand(self, site: Sequence[int]) -> Array:
+        mixture = reduce(np.multiply.outer, (weights[index] for weights, index in zip(self.weights, site, strict=True)))
+        return (csr_array(mixture.reshape(1, -1)) @ self.scheme.integrand).toarray()[0]
+
+
+class StencilScheme(PairedScheme):
+    method = "stencil"
+
+    def __init__(
+        self,
+        frame: Frame,
+        stencils: Stencils,
+        activity: Callable[[Array], Array] | float,
+        far: FarField | None = None,
+        largest: float = math.inf,
+    ) -> None:
+        """Draws beyond ±`largest` are added up one by one, since the FFT's rounding of them would drown the rest."""
+        self.frame, self.stencils, self.far, self.largest = frame, stencils, far, largest
+        self.axes = tuple(range(-len(frame.box), 0))
+        times = frame.coordinates(0) - stencils.offsets[0, :, None]
+        density = activity(times).clip(0) if callable(activity) else np.full((len(times), 1), activity)
+        self.measure = stencils.measure[:, None] * density
+        """(M, times), or (M, 1) if it does not change."""
+        nodes, cells = len(times), math.prod(frame.period)
+        size = max(1, _BATCH_CELLS // cells)
+        self.batches = [slice(first, min(first + size, nodes)) for first in range(0, nodes, size)]
+        self.cells = [*map(self._cells, self.batches), *(far.scheme.cells if far else ())]
+        self.keeps_spectra = nodes * cells <= _KEPT_SPECTRA_FLOATS
+        self.seconds = (1 + nodes * (1.3 if self.keeps_spectra else 2.3)) * cells * FFT_SECONDS
+        self.seconds += far.scheme.seconds + 1e-8 * math.prod(frame.counts) if far else 0
+        self.floats = 4 * min(size, nodes) * cells + 2 * cells
+
+    def _cells(self, batch: slice) -> Cells:
+        frame, column = self.frame, (-1, *(1,) * len(self.axes))
+
+        def place() -> tuple[Array, ...]:
+            grids = np.ix_(*map(frame.coordinates, range(len(self.axes))))
+            return tuple(grid - offset.reshape(column) for grid, offset in zip(grids, self.stencils.offsets[:, batch], strict=True))
+
+        measure = self.measure[batch]
+        return Cells((len(measure), *frame.box), measure.reshape(*measure.shape, *column[2:]), place)
+
+    def _transform(self, batch: slice) -> Array:
+        flipped = np.flip(self.stencils.values[batch], self.axes) * float(self.stencils.gain)
+        spectrum = fft.rfft(flipped, self.frame.period[-1])
+        for axis in self.axes[-2::-1]:
+            spectrum = fft.fft(spectrum, self.frame.period[axis], axis, overwrite_x=True)
+        return spectrum
+
+    @cached_property
+    def _spectra(self) -> list[Array]:
+        return [self._transform(batch) for batch in self.batches]
+
+    def combine(self, noise: Noise, paths: int) -> Array:
+        frame = self.frame
+        values = np.zeros((paths, *frame.counts))
+        total = np.zeros((paths, *frame.period[:-1], frame.period[-1] // 2 + 1), complex)
+        for index, batch in enumerate(self.batches):
+            drawn = noise(index)
+            if self.largest < math.inf:
+                self._move_outliers(drawn, batch, values)
+            spectrum = fft.rfftn(drawn, frame.period, self.axes)
+            spectrum *= self._spectra[index] if self.keeps_spectra else self._transform(batch)
+            total += spectrum[:, 0] if spectrum.shape[1] == 1 else spectrum.sum(axis=1)
+        field = fft.irfftn(total, frame.period, self.axes, overwrite_x=True)
+        for axis, (count, pad, reach) in enumerate(zip(frame.counts, frame.pads, frame.reaches, strict=True)):
+            field = field.take(np.arange(count) + pad + (reach if axis else 0), axis + 1, mode="wrap")
+        values += field
+        if self.far is not None:
+            values += self.far.spread(noise(len(self.batches)))
+        return values.reshape(paths, -1)
+
+    def _move_outliers(self, drawn: Array, batch: slice, values: Array) -> None:
+        frame, flipped = self.frame, np.flip(self.stencils.values[batch], self.axes)
+        found = np.nonzero(~(np.abs(drawn) <= self.largest))
+        starts = np.stack(found[2:], axis=1) - frame.pads - [0, *frame.reaches[1:]]
+        lows = starts.clip(0)
+        highs = np.maximum(np.minimum(starts + frame.stencil, frame.counts), lows)
+        for path, node, size, start, low, high in zip(*found[:2], drawn[found], starts, lows, highs, strict=True):
+            seen = flipped[(node, *map(slice, low - start, high - start))]
+            values[(path, *map(slice, low, high))] += size * self.stencils.gain * seen
+        drawn[found] = 0
+
+    def _summed(self, sites: Sequence[Sequence[int]], of: Callable[..., Array]) -> float:
+        """Σ measure·of(the sites' integrands over the gain), over all the nodes."""
+        budget.checkpoint()
+        cells, windows = self.frame.window(sites)
+        measure = self.measure if self.measure.shape[1] == 1 else self.measure[:, cells[0]]
+        step = max(1, 2**20 // math.prod(self.frame.stencil))
+        total = 0.0
+        for first in range(0, len(measure), step):
+            terms = of(*(self.stencils.values[(slice(first, first + step), *window)] for window in windows))
+            total += float((terms.sum(axis=self.axes[1:]) * measure[first : first + step]).sum())
+        if self.far is not None:
+            total += of(*(self.far.integrand(site) / self.stencils.gain for site in sites)) @ self.far.scheme.measure
+        return total
+
+    def _site(self, index: int) -> list[int]:
+        return [int(each) for each in np.unravel_index(index, self.frame.counts)]
+
+    def covariance(self, first: Array, second: Array) -> Array:
+        sums = [self._summed([self._site(i), self._site(j)], np.multiply) for i, j in zip(first, second, strict=True)]
+        return np.array(sums) * self.stencils.gain * self.stencils.gain
+
+    def absolute_sums(self, sites: Array) -> Array:
+        """Σ measure·|integrand| at each site."""
+        return np.array([self._summed([self._site(site)], np.abs) for site in sites]) * abs(self.stencils.gain)
+
+    def power_spectrum(self) -> Array:
+        """Of a complete scheme with a steady measure."""
+        total = np.zeros(1)
+        for batch in self.batches:
+            budget.checkpoint()
+            total = total + np.tensordot(self.measure[batch, 0], np.abs(self._transform(batch)) ** 2, 1)
+        return total
+
+
+class Filtered(Sampler):
+    """The Gaussian field with a scheme's covariance, from one white noise however many nodes the scheme has."""
+
+    method = "circulant"
+
+    def __init__(self, scheme: StencilScheme, variance: float, mean: float) -> None:
+        self.frame, self.axes, self.mean = scheme.frame, scheme.axes, mean
+        self.amplitude = np.sqrt(scheme.power_spectrum()) * math.sqrt(variance)
+        self.error, self.exact = scheme.error, scheme.exact
+        self.seconds, self.floats = self.path_seconds(self.frame), 3 * math.prod(self.frame.period)
+
+    @staticmethod
+    def path_seconds(frame: Frame) -> float:
+        return math.prod(map(float, frame.period)) * (NORMAL_SECONDS + 2 * FFT_SECONDS)
+
+    def draw(self, rng: Rng, paths: int) -> Array:
+        spectrum = fft.rfftn(rng.standard_normal((paths, *self.frame.period)), axes=self.axes)
+        spectrum *= self.amplitude
+        field = fft.irfftn(spectrum, self.frame.period, self.axes, overwrite_x=True)
+        return (field[(slice(None), *map(slice, self.frame.counts))] + self.mean).reshape(paths, -1)
