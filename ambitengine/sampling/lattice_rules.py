@@ -15,7 +15,9 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 def _generator(count: int, dimension: int) -> tuple[int, ...]:
     """Korobov's vector (1, a, a², …), with the best of a few a by the P₂ criterion."""
     tried = np.unique(np.rint(count * (np.arange(1, _CANDIDATES) * _GOLDEN % 1)).astype(int))
-    vectors = [tuple(pow(int(a), axis, count) for axis in range(dimension)) for a in (1, *tried) if math.gcd(a, count) == 1]
+    vectors = [
+        tuple(pow(int(a), axis, count) for axis in range(dimension)) for a in (1, *tried) if math.gcd(a, count) == 1
+    ]
 
     def criterion(vector: tuple[int, ...]) -> float:
         x = np.outer(vector, np.arange(count)) % count / count

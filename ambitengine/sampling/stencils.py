@@ -38,7 +38,10 @@ class Frame:
 
     @cached_property
     def box(self) -> tuple[int, ...]:
-        return tuple(count + pad * (2 if axis else 1) for axis, (count, pad) in enumerate(zip(self.counts, self.pads, strict=True)))
+        return tuple(
+            count + pad * (2 if axis else 1)
+            for axis, (count, pad) in enumerate(zip(self.counts, self.pads, strict=True))
+        )
 
     @cached_property
     def stencil(self) -> tuple[int, ...]:
@@ -146,7 +149,10 @@ class StencilScheme(PairedScheme):
 
         def place() -> tuple[Array, ...]:
             grids = np.ix_(*map(frame.coordinates, range(len(self.axes))))
-            return tuple(grid - offset.reshape(column) for grid, offset in zip(grids, self.stencils.offsets[:, batch], strict=True))
+            return tuple(
+                grid - offset.reshape(column)
+                for grid, offset in zip(grids, self.stencils.offsets[:, batch], strict=True)
+            )
 
         measure = self.measure[batch]
         return Cells((len(measure), *frame.box), measure.reshape(*measure.shape, *column[2:]), place)

@@ -56,7 +56,9 @@ class Neighbours:
             low, high = self.points[leaf].min(axis=0), self.points[leaf].max(axis=0)
             first, stop = np.searchsorted(nodes[0], [low[0] - self.lag, high[0]])
             places = nodes[1:, first:stop].T
-            near = first + np.flatnonzero(((places >= low[1:] - self.radius) & (places <= high[1:] + self.radius)).all(axis=1))
+            near = first + np.flatnonzero(
+                ((places >= low[1:] - self.radius) & (places <= high[1:] + self.radius)).all(axis=1)
+            )
             chosen, step = nodes[:, near], max(1, _VALUES_AT_ONCE // max(len(near), 1))
             for start in range(0, len(leaf), step):
                 budget.checkpoint()
@@ -176,10 +178,14 @@ class Cloud:
         place, measure = self._nodes(count)
         lag, width, *_ = self.shells[-1][0]
         rows, blocks = [], []
-        for some, near, values in Neighbours(self.field.shape, self.sites.points - self.origin, lag, width / 2).blocks(place):
+        for some, near, values in Neighbours(self.field.shape, self.sites.points - self.origin, lag, width / 2).blocks(
+            place
+        ):
             row, column = np.nonzero(values)
             starts = np.searchsorted(row, np.arange(len(some) + 1)).astype(np.int32)
-            blocks.append(csr_array((values[row, column], near[column].astype(np.int32), starts), (len(some), len(measure))))
+            blocks.append(
+                csr_array((values[row, column], near[column].astype(np.int32), starts), (len(some), len(measure)))
+            )
             rows.append(some)
         integrand = vstack(blocks, "csr")[np.argsort(np.concatenate(rows))]
         del blocks
@@ -247,7 +253,12 @@ class FieldShotNoise(Sampler):
         leaf = extent * min(1, _LEAF / sites.size) ** (1 / max(1, np.count_nonzero(extent)))
         tried = self.expected * float(np.prod((leaf + margin) / self.sides)) * sites.size
         scanned = self.expected * (leaf[0] + self.lag) / self.sides[0] * sites.size / _LEAF
-        self.seconds = self.expected * 2e-7 + tried * PAIR_SECONDS + scanned * 3e-8 + sites.size * min(3e-6, 1e-11 * sites.size + 2e-8)
+        self.seconds = (
+            self.expected * 2e-7
+            + tried * PAIR_SECONDS
+            + scanned * 3e-8
+            + sites.size * min(3e-6, 1e-11 * sites.size + 2e-8)
+        )
         self.floats = 12 * self.expected + sites.size
 
     @cached_property

@@ -278,7 +278,9 @@ class FieldGeometry(SectionedIntegral):
         apart = np.sqrt(sum(np.square(axis) for axis in np.ix_(*offsets)))
         if self.shape.is_separable:
             line = self._time_factor
-            in_time = at_many(lambda some: line.overlap(np.zeros((len(some), 2)), np.outer(some, [1, 0])), lags, 1e-12, self.lag_kinks)
+            in_time = at_many(
+                lambda some: line.overlap(np.zeros((len(some), 2)), np.outer(some, [1, 0])), lags, 1e-12, self.lag_kinks
+            )
             return np.multiply.outer(in_time, self._space_overlap(apart.ravel(), 1e-11).reshape(apart.shape))
         distinct, index = np.unique(apart, return_inverse=True)
         depth, radius = self.profile(lags, [2.0]).box(1e-30)

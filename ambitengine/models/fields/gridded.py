@@ -118,9 +118,19 @@ class GridPlan:
         costly = self.field.pair_seconds > 2e-3 or math.prod(frame.stencil) > 2**18
         rungs = {2: 11, 3: 5, 4: 3}[len(counts)] - costly * {2: 4, 3: 2, 4: 1}[len(counts)]
         farthest = np.minimum(counts - 1, np.array(frame.stencil) + 1)
-        ladders = [np.unique([0, *np.rint(np.geomspace(1, max(far, 1), rungs)).clip(0, far)]).astype(int) for far in farthest]
+        ladders = [
+            np.unique([0, *np.rint(np.geomspace(1, max(far, 1), rungs)).clip(0, far)]).astype(int) for far in farthest
+        ]
         lags = np.array(list(product(*ladders)))
-        lags = np.concatenate([lags, *(np.outer(np.arange(min(far, 5) + 1), unit) for far, unit in zip(farthest, np.eye(len(counts), dtype=int), strict=True))])
+        lags = np.concatenate(
+            [
+                lags,
+                *(
+                    np.outer(np.arange(min(far, 5) + 1), unit)
+                    for far, unit in zip(farthest, np.eye(len(counts), dtype=int), strict=True)
+                ),
+            ]
+        )
         # The nodes are not symmetric in space, so every other lag points the other way.
         flips = np.where(np.arange(len(lags))[:, None] % 2, [1, -1, 1, -1][: len(counts)], 1)
         lags = np.unique(lags * np.where(lags[:, :1] > 0, flips, 1), axis=0)
@@ -133,10 +143,14 @@ class GridPlan:
                 more = rng.integers(counts - lag, size=(len(times), len(counts)))
                 more[:, 0] = np.minimum(times, counts[0] - 1 - lag[0])
                 starts, lags = np.concatenate([starts, more]), np.concatenate([lags, np.tile(lag, (len(times), 1))])
-        return np.ravel_multi_index(tuple(starts.T), tuple(counts)), np.ravel_multi_index(tuple((starts + lags).T), tuple(counts))
+        return np.ravel_multi_index(tuple(starts.T), tuple(counts)), np.ravel_multi_index(
+            tuple((starts + lags).T), tuple(counts)
+        )
 
     def build(self) -> StencilScheme | None:
-        budget.require("the stencils", floats=8.0 * math.prod(self.frame.period) + self.cell.parts * math.prod(self.frame.stencil))
+        budget.require(
+            "the stencils", floats=8.0 * math.prod(self.frame.period) + self.cell.parts * math.prod(self.frame.stencil)
+        )
         sliced = None
         if self.is_exact or self._sliced_size <= 2 * self._lattice_size:
             sliced = self.audit.best(self._sliced())
@@ -192,7 +206,9 @@ class GridPlan:
         """∫|f| and ∫f², summed over the anchors; NaN for one that does not matter or is infinite."""
         points, field = self.sites.at(self._anchors), self.field
         absolute = absolute_integrals(field, points).sum() if 1 in field.powers else math.nan
-        return np.float64(absolute), np.float64(field.overlap(points, points).sum() if field.has_covariance else math.nan)
+        return np.float64(absolute), np.float64(
+            field.overlap(points, points).sum() if field.has_covariance else math.nan
+        )
 
     @cached_property
     def _largest_draw(self) -> float:
@@ -211,7 +227,10 @@ class GridPlan:
         knots = {}
         for rank, axis in enumerate(np.argsort(counts)):
             count = min(counts[axis], math.floor(left ** (1 / (len(counts) - rank)) + 1e-9), 256)
-            knots[int(axis)], left = np.unique(np.linspace(0, counts[axis] - 1, count).round().astype(int)), left / count
+            knots[int(axis)], left = (
+                np.unique(np.linspace(0, counts[axis] - 1, count).round().astype(int)),
+                left / count,
+            )
         return [knots[axis] for axis in range(len(counts))]
 
     @cached_property

@@ -146,7 +146,7 @@ class Cell:
         fixed = np.concatenate([[-half, half], self.volatility_edges[1]])
         phases = np.sort(self._phases(times), axis=1)
         phases[:, 1:][np.diff(phases, axis=1) < 1e-11] = np.nan
-        phases = np.sort(np.where(phases > 1e-11 * half / step, phases, np.nan), axis=1)[:, : _MOST_SLICES] * step
+        phases = np.sort(np.where(phases > 1e-11 * half / step, phases, np.nan), axis=1)[:, :_MOST_SLICES] * step
         edges = np.concatenate([phases, -phases, np.tile(fixed, (len(times), 1))], axis=1)
         if self.shape.is_flat_in_space:
             edges = np.sort(np.fmin(np.fmax(edges, -half), half), axis=1)
