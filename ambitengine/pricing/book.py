@@ -1,0 +1,142 @@
+"""Contracts checked against a model, and sorted by their underlyings."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import get_args
+
+import numpy as np
+
+from ambitengine import budget
+from ambitengine.analysis.layout import point_array
+from ambitengine.arrays import Array
+from ambitengine.errors import NoFormula, Refusal
+from ambitengine.models.base import LinkedModel, Model
+from ambitengine.models.rough_bergomi import RoughBergomi
+from ambitengine.numerics.estimate import Estimate
+from ambitengine.pricing.contracts import Contract, PricingMethod
+
+_LISTED = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Underlying:
+    """Σ weights·output over distinct, sorted points."""
+
+    points: Array
+    weights: Array
+
+    @staticmethod
+    def of(points: Array, weights: Array) -> "Underlying":
+        distinct, index = np.unique(points, axis=0, return_inverse=True)
+        merged = np.bincount(index.ravel(), weights)
+        kept = np.flatnonzero(merged) if merged.any() else np.zeros(1, np.intp)
+        return Underlying(distinct[kept], merged[kept])
+
+    def signs(self, model: Model) -> tuple[bool, bool]:
+        """Whether it may be negative, and whether it may be positive."""
+        support, bought, sold = model.support, (self.weights > 0).any(), (self.weights < 0).any()
+        falls, rises = not support.nonnegative, not support.nonpositive
+        return bool((bought and falls) or (sold and rises)), bool((bought and rises) or (sold and falls))
+
+    def has_moment(self, model: Model, power: float) -> bool:
+        return not self.weights.any() or power < model.tail_index or bool(model.has_moment(self.points, power).all())
+
+
+@dataclass(frozen=True, eq=False)
+class Deal:
+    index: int
+    contract: Contract
+    expiry: float
+    """The latest t among the contract's points; NaN if the model has no time."""
+    watched: Array | None
+    """The barrier's points."""
+
+
+@dataclass(frozen=True, eq=False)
+class Strip:
+    """The deals on one underlying."""
+
+    underlying: Underlying
+    deals: list[Deal] = field(default_factory=list)
+
+
+def strips_of(model: Model, contracts: Sequence[Contract], pointer: str) -> list[Strip]:
+    if not len(contracts):
+        raise Refusal("give at least one contract", pointer)
+    strips: dict[bytes, Strip] = {}
+    seen: dict[object, tuple[Strip, float]] = {}
+    dimensions: set[int] = set()
+
+    def checked(points: Sequence[float | Sequence[float]], at: str) -> Array:
+        array = point_array(model, points, f"{pointer}/{at}/points")
+        dimensions.add(array.shape[1])
+        if len(dimensions) > 1:
+            raise Refusal("give every contract's points the same number of coordinates", f"{pointer}/{at}/points")
+        return array
+
+    for index, contract in enumerate(contracts):
+        budget.checkpoint()
+        terms = contract.points, contract.weights
+        if terms not in seen:
+            points = checked(contract.points, str(index))
+            weights = np.array(contract.weights) if contract.weights else np.full(len(points), 1 / len(points))
+            underlying = Underlying.of(points, weights)
+            strip = strips.setdefault(underlying.points.tobytes() + underlying.weights.tobytes(), Strip(underlying))
+            seen[terms] = strip, float(points[:, 0].max()) if (model.axes or "t")[0] == "t" else np.nan
+        strip, expiry = seen[terms]
+        watched = checked(contract.barrier.points, f"{index}/barrier") if contract.barrier else None
+        strip.deals.append(Deal(index, contract, expiry, watched))
+    return list(strips.values())
+
+
+def require_settings(method: PricingMethod, paths: int, seed: int) -> None:
+    if method not in get_args(PricingMethod):
+        raise Refusal('the method must be "auto", "fourier" or "monte_carlo"', "/method")
+    for name, value, least in (("seed", seed, 0), ("paths", paths, 1)):
+        if not least <= value < 2**53:
+            raise Refusal(f"{name} must be a whole number from {least} to 2^53 − 1", f"/{name}")
+
+
+def is_lognormal_like(model: Model) -> bool:
+    """Whether the model is quoted in Black's terms, where the output is scaled, or in Bachelier's, where it shifts."""
+    return isinstance(model, RoughBergomi) or (isinstance(model, LinkedModel) and model.link == "exp")
+
+
+def output_means(model: Model, strip: Strip) -> Estimate | None:
+    """At the underlying's points; None if they are finite but have no formula. Refuses if they are not finite."""
+    points, index = strip.underlying.points, strip.deals[0].index
+    if not strip.underlying.weights.any():
+        return Estimate.of(np.zeros(1))
+    try:
+        means = model.cumulants(points[:, None], [(1,)])[0]
+    except NoFormula as reason:
+        if strip.underlying.has_moment(model, 1):
+            return None
+        detail = f"contract {index} is not known to have a finite forward, since {reason}"
+        raise Refusal(f"{detail}; use a model whose mean is known to be finite", "/model") from None
+    if np.isnan(means.value).any():
+        detail = f"contract {index} has no finite forward, since the output has no mean"
+        raise Refusal(f"{detail}; use a basis with lighter tails", "/model")
+    if not np.isfinite(means.value @ strip.underlying.weights):
+        raise Refusal(f"the forward of contract {index} is too large for floating point; use other units", "/model")
+    return means
+
+
+class Remarks:
+    """Notes on contracts, each said once with the contracts that it is about."""
+
+    def __init__(self) -> None:
+        self._about: dict[str, set[int]] = {}
+
+    def add(self, remark: str, index: int) -> None:
+        self._about.setdefault(remark, set()).add(index)
+
+    def sentences(self) -> list[str]:
+        return [f"{_named(sorted(indices))}: {remark}." for remark, indices in self._about.items()]
+
+
+def _named(indices: list[int]) -> str:
+    names = [str(index) for index in indices[:_LISTED]]
+    if len(indices) > _LISTED:
+        names.append(f"{len(indices) - _LISTED} more")
+    return f"Contract {names[0]}" if len(names) == 1 else f"Contracts {', '.join(names[:-1])} and {names[-1]}"

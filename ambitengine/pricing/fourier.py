@@ -1,0 +1,133 @@
+"""Prices and Greeks from the law of the underlying, a whole strip at a time."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ambitengine.analysis.laws import Law
+from ambitengine.arrays import Array
+from ambitengine.numerics.estimate import Estimate
+from ambitengine.pricing.book import Deal, Remarks
+from ambitengine.pricing.quotes import FIXED_FORWARD, KINK, Quote
+
+_WORTH_A_NOTE = 1e-6
+_STEPS = 0.5 ** np.arange(2, 14)
+
+
+def forward_quote(deal: Deal, forward: Estimate, black: bool, remarks: Remarks | None) -> Quote:
+    """With `remarks`, also the Greeks."""
+    mean = float(forward.value)
+    quote = Quote("exact", mean, mean - deal.contract.strike, float(forward.error))
+    if remarks is not None and black and _is_zero(forward):
+        remarks.add(FIXED_FORWARD, deal.index)
+    elif remarks is not None:
+        quote.delta, quote.gamma, quote.delta_error, quote.gamma_error = 1.0, 0.0, 0.0, 0.0
+    return quote
+
+
+def _is_zero(forward: Estimate) -> bool:
+    return bool(abs(forward.value) <= forward.error)
+
+
+def _within(found: Estimate, low: float, high: float) -> Estimate:
+    return Estimate(found.value.clip(low, high), found.error)
+
+
+class FourierStrip:
+    """Calls and puts, or else digitals, without their barriers. Raises NoFormula."""
+
+    def __init__(self, law: Law, forward: Estimate, deals: Sequence[Deal]) -> None:
+        self.law, self.forward, self.deals = law, forward, deals
+        self.strikes = np.array([deal.contract.strike for deal in deals])
+        self.rises = np.array([deal.contract.payoff.endswith("call") for deal in deals])
+        self.digital = deals[0].contract.is_digital
+        if self.digital:
+            self.values = self._chances()
+            return
+        # Only the option out of the money is inverted, so parity is exact and small prices keep their digits.
+        self.time_values = _within(self._sided(self.strikes >= forward.value, law.call, law.put), 0, np.inf)
+        intrinsic = (forward - self.strikes) * np.where(self.rises, 1.0, -1.0)
+        self.values = self.time_values + intrinsic.replaced(intrinsic.value < 0, 0.0)
+
+    def _sided(self, upper: Array, *finders: Callable[[Array], Estimate]) -> Estimate:
+        found = Estimate(np.zeros(len(upper)), np.zeros(len(upper)))
+        for chosen, find in zip((upper, ~upper), finders, strict=True):
+            if chosen.any():
+                strikes, index = np.unique(self.strikes[chosen], return_inverse=True)
+                part = find(strikes)[index]
+                found.value[chosen], found.error[chosen] = part.value, part.error
+        return found
+
+    def _chances(self) -> Estimate:
+        return _within(self._sided(self.rises, self.law.sf, self.law.cdf), 0, 1)
+
+    def quotes(self, remarks: Remarks) -> list[Quote]:
+        values, forward = self.values, float(self.forward.value)
+        quotes = [
+            Quote("fourier", forward, float(value), float(error))
+            for value, error in zip(values.value, values.error, strict=True)
+        ]
+        for row, (deal, quote) in enumerate(zip(self.deals, quotes, strict=True)):
+            if not self.digital:
+                found = self.time_values[row]
+                quote.time_value = float(found.value) if found.value > 10 * found.error else 0.0
+            if quote.error > _WORTH_A_NOTE * quote.value and deal.watched is None:
+                remarks.add(f"the numerical error is above {_WORTH_A_NOTE:g} of the value; see `error`", deal.index)
+        return quotes
+
+    def add_greeks(self, quotes: Sequence[Quote], black: bool, remarks: Remarks) -> None:
+        delta, gamma = self._scaled() if black else self._shifted()
+        # Scaling moves no mass across a strike of 0.
+        kinked = (self.law.atom(self.strikes).value > 0) & ((self.strikes != 0) | (not black))
+        for row, (deal, quote) in enumerate(zip(self.deals, quotes, strict=True)):
+            if deal.watched is not None:
+                continue
+            if black and _is_zero(self.forward):
+                remarks.add(FIXED_FORWARD, deal.index)
+            elif kinked[row] or not np.isfinite(delta.value[row]):
+                remarks.add(KINK, deal.index)
+            else:
+                quote.delta, quote.delta_error = float(delta.value[row]), float(delta.error[row])
+                if np.isfinite(gamma.value[row]):
+                    quote.gamma, quote.gamma_error = float(gamma.value[row]), float(gamma.error[row])
+                else:
+                    remarks.add("the density is not smooth at the strike, so gamma is null", deal.index)
+
+    def _shifted(self) -> tuple[Estimate, Estimate]:
+        """The first two derivatives of E payoff(U + c) at c = 0."""
+        sign, density = np.where(self.rises, 1.0, -1.0), self.law.density(self.strikes)
+        if self.digital:
+            return density * sign, self._density_slope(density) * -sign
+        return self._chances() * sign, density
+
+    def _scaled(self) -> tuple[Estimate, Estimate]:
+        """Those of E payoff(λU) by λ·forward at λ = 1, which follow since the payoff is homogeneous in U and strike."""
+        first, second = (found.replaced(self.strikes == 0, 0.0) for found in self._shifted())
+        forward = float(self.forward.value) or 1.0
+        ratio = self.strikes / forward
+        if self.digital:
+            return first * ratio, (second * ratio - first * (2 / forward)) * ratio
+        return first * ratio + self.values * (1 / forward), second * ratio * ratio
+
+    def _density_slope(self, density: Estimate) -> Estimate:
+        """By extrapolated central differences, at the step where truncation and noise are least. NaN at a kink."""
+        spread = float(self.law.call(self.forward.value[None]).value[0])
+        if self.law.discrete or not spread > 0:
+            return Estimate.of(np.zeros(len(self.strikes)))
+        steps = spread * _STEPS[:, None]
+        around = self.law.density((self.strikes + np.stack([steps, -steps])).ravel())
+        above, below = (
+            Estimate(*pair)
+            for pair in zip(
+                around.value.reshape(2, len(steps), -1), around.error.reshape(2, len(steps), -1), strict=True
+            )
+        )
+        central = (above - below) * (0.5 / steps)
+        refined = (central[1:] * 4.0 - central[:-1]) * (1 / 3)
+        # The gap between the one-sided slopes halves with the step if the density is smooth, and stays at a kink.
+        bend = (above.value + below.value - 2 * density.value) / steps
+        jump = np.abs(2 * bend[2:] - bend[1:-1])
+        error = np.nan_to_num(np.abs(np.diff(refined.value, axis=0)) + refined.error[1:], nan=np.inf)
+        best = np.argmin(error, axis=0), np.arange(len(self.strikes))
+        slope = Estimate(refined.value[1:][best], error[best])
+        return slope.replaced(jump.min(axis=0) > 1e-2 * (np.abs(slope.value) + 0.01 / spread / spread), np.nan)

@@ -1,0 +1,254 @@
+"""Monte Carlo for a strip: sums over the paths, and the regression on the controls that turns them into quotes."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ambitengine import budget
+from ambitengine.arrays import Array
+from ambitengine.pricing.book import Deal, Remarks
+from ambitengine.pricing.bumps import Bumps
+from ambitengine.pricing.contracts import pays
+from ambitengine.pricing.controls import PATHS_PER_CONTROL, Reader, Vanilla
+from ambitengine.pricing.paths import Block
+from ambitengine.pricing.quotes import FIXED_FORWARD, KINK, Quote
+
+_FEW_PATHS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class _Seen:
+    """A block, with all that a strip's deals share of it."""
+
+    block: Block
+    values: Array
+    size: Array | float
+    vanilla: Vanilla
+    step_error: Callable[..., Array] | None
+
+
+@dataclass(frozen=True, eq=False)
+class _Fit:
+    """Some rows after their regression on the controls."""
+
+    names: list[str]
+    means: Array
+    covariance: Array
+    """Of the means; NaN if there are too few paths."""
+    errors: Array
+    """What the errors in the controls' means do to each."""
+
+    def of(self, **loadings: float) -> tuple[float, float, float]:
+        """A combination's mean, standard error and numerical error."""
+        vector = np.array([loadings.get(name, 0.0) for name in self.names])
+        variance = np.maximum(vector @ self.covariance @ vector, 0)
+        return float(vector @ self.means), float(np.sqrt(variance)), float(np.abs(vector) @ self.errors)
+
+    def slope(self, name: str, on: str) -> float:
+        first, second = self.names.index(name), self.names.index(on)
+        variance = self.covariance[second, second]
+        return float(self.covariance[first, second] / variance) if variance > 0 else 0.0
+
+
+class _Tally:
+    """One deal's rows.
+
+    A barrier splits the paths into a low and a high side. The low side, whose tail is the lighter, is estimated, and
+    the high side is the vanilla less that, so that in and out add up exactly.
+    """
+
+    def __init__(
+        self, deal: Deal, reader: Reader, exact: Quote | None, pilot: _Seen, black: bool | None, paths: int
+    ) -> None:
+        """`exact` is the quote without the barrier, if it is known. `black` is None if no Greeks are wanted."""
+        self.deal, self.reader, self.exact, self.paths = deal, reader, exact, paths
+        self.contract = contract = deal.contract
+        barrier = contract.barrier
+        self.is_low = barrier is not None and barrier.is_up != barrier.knocks_in
+        centre = np.median(pilot.values, keepdims=True)
+        self.offset = float(pays(contract.payoff, contract.strike, centre)[0])
+        self.unit = 1.0 if contract.is_digital else max(_extent(pilot.values - centre), abs(self.offset))
+        self.names = ["vanilla"]
+        if barrier is not None:
+            differs = exact is not None or reader.conditions
+            self.names += (
+                ["low", "excess"] if differs and reader.is_light(contract) and paths >= PATHS_PER_CONTROL else ["low"]
+            )
+        if pilot.step_error is not None:
+            self.names.append("steps")
+        # Without a barrier only the underlying matters, and it can be shifted even if its weights cancel.
+        self.total_weight = float(reader.underlying.weights.sum()) if barrier else 1.0
+        self.bumps = None
+        if black is not None:
+            extreme = pilot.block.extreme(deal) if barrier else None
+            self.bumps = Bumps.chosen(contract, black, self.total_weight, pilot.values, extreme, paths)
+            self.names += ["delta", "gamma"]
+
+    def rows(self, seen: _Seen) -> tuple[Array, Array]:
+        """Also the numbers of paths in the money, and of those among them that the barrier lets pay."""
+        contract, barrier = self.contract, self.contract.barrier
+        plain = pays(contract.payoff, contract.strike, seen.values, seen.size)
+        if self.exact is not None:
+            vanilla = np.full(len(plain), self.exact.value)
+        else:
+            vanilla = seen.vanilla(contract, 1, 0) if self.reader.conditions or self.reader.parity(contract) else plain
+        rows, paid = {"vanilla": vanilla - self.offset}, plain
+        if barrier is not None:
+            paid = plain * barrier.is_alive(seen.block.extreme(self.deal))
+            rows |= {"low": paid if self.is_low else plain - paid, "excess": plain - vanilla}
+        if seen.step_error is not None:
+            rows["steps"] = seen.step_error(contract)
+        if self.bumps is not None:
+            middle = paid if barrier else vanilla
+            rows["delta"], rows["gamma"] = self.bumps.derivatives(partial(self._bumped, seen), middle)
+        stacked = np.array([rows[name] for name in self.names])
+        stacked /= self.unit
+        return stacked, np.array([np.count_nonzero(plain != 0), np.count_nonzero(paid != 0)])
+
+    def _bumped(self, seen: _Seen, scale: float, shift: float) -> Array:
+        contract = self.contract
+        if contract.barrier is None:
+            return seen.vanilla(contract, scale, shift)
+        plain = pays(contract.payoff, contract.strike, seen.values * scale + shift * self.total_weight, seen.size)
+        return plain * contract.barrier.is_alive(seen.block.extreme(self.deal) * scale + shift)
+
+    def quote(self, fit: _Fit, counts: Array, forward: float, remarks: Remarks) -> Quote:
+        contract, unit = self.contract, self.unit
+        mean, deviation, error = fit.of(vanilla=1)
+        value = self.exact.value if self.exact else self.offset + unit * mean
+        intrinsic = float(pays(contract.payoff, contract.strike, np.array(forward)))
+        if contract.is_digital:
+            value = min(max(value, 0.0), 1.0)
+        elif contract.payoff != "forward":
+            one_sided = counts[0] in (0, self.paths) and not (self.exact or self.reader.conditions)
+            value = intrinsic if one_sided and self.reader.has_variance else max(value, intrinsic)
+        if contract.barrier is not None:
+            value, deviation, error = self._behind_barrier(fit, counts, value, (deviation, error))
+        if "steps" in self.names:
+            error += math.hypot(*fit.of(steps=1)[:2])
+        quote = Quote(
+            "monte_carlo", forward, value, unit * error + (self.exact.error if self.exact else 0), unit * deviation
+        )
+        if contract.is_plain_option:
+            quote.time_value = value - intrinsic if value - intrinsic > 1e-12 * unit else 0.0
+        self._remark(counts, remarks)
+        if self.bumps is not None:
+            self._add_greeks(quote, fit, self.bumps, remarks)
+        return quote
+
+    def _behind_barrier(
+        self, fit: _Fit, counts: Array, vanilla: float, vanilla_errors: tuple[float, float]
+    ) -> tuple[float, float, float]:
+        in_the_money, paid = counts
+        if in_the_money and paid in (0, in_the_money):
+            return (vanilla, *vanilla_errors) if paid else (0.0, 0.0, 0.0)
+        slope = fit.slope("low", "excess") if "excess" in self.names else 0.0
+        mean, deviation, error = fit.of(low=1, excess=-slope)
+        low = self.unit * mean if self.contract.payoff == "forward" else min(max(self.unit * mean, 0.0), vanilla)
+        return (low, deviation, error) if self.is_low else (vanilla - low, *fit.of(vanilla=1, low=-1, excess=slope)[1:])
+
+    def _remark(self, counts: Array, remarks: Remarks) -> None:
+        contract, reader, index = self.contract, self.reader, self.deal.index
+        if not (reader.is_light(contract) or (reader.parity(contract) and contract.barrier is None)):
+            remarks.add(
+                "the payoff is not known to have a finite variance, so the standard error may be far too small", index
+            )
+        if reader.conditions and contract.barrier is None:
+            return
+        paid = counts[1]
+        if paid == 0:
+            remarks.add("no path finished in the money, so the standard error says nothing of rarer paths", index)
+        elif paid < _FEW_PATHS:
+            remarks.add(f"fewer than {_FEW_PATHS} paths finished in the money, so the standard error is rough", index)
+        elif self.paths - paid < _FEW_PATHS and contract.payoff != "forward":
+            remarks.add(
+                f"fewer than {_FEW_PATHS} paths finished out of the money, so the standard error is rough", index
+            )
+
+    def _add_greeks(self, quote: Quote, fit: _Fit, bumps: Bumps, remarks: Remarks) -> None:
+        weights, forward = self.reader.underlying.weights, self.reader.forward
+        speed = quote.forward if bumps.black else self.total_weight
+        noise = (
+            (float(forward.error) if forward else 0.0) if bumps.black else 1e-15 * np.abs(weights).sum() * (speed != 1)
+        )
+        if abs(speed) <= noise:
+            remarks.add(FIXED_FORWARD, self.deal.index)
+        elif not (step := speed * bumps.width):
+            remarks.add(KINK, self.deal.index)
+        else:
+            (delta, delta_error, _), (gamma, gamma_error, _) = fit.of(delta=1), fit.of(gamma=1)
+            quote.delta, quote.delta_error = delta * self.unit / step, delta_error * self.unit / abs(step)
+            quote.gamma, quote.gamma_error = gamma * self.unit / step / step, gamma_error * self.unit / step / step
+
+
+def _extent(values: Array) -> float:
+    return float(np.abs(values).max()) or 1.0
+
+
+class MonteCarloStrip:
+    """Sums are in units and about centres taken from a pilot, so that squares neither overflow nor cancel."""
+
+    def __init__(
+        self, reader: Reader, deals: Sequence[tuple[Deal, Quote | None]], pilot: Block, black: bool | None, paths: int
+    ) -> None:
+        self.reader, self.paths = reader, paths
+        seen = self._see(pilot)
+        self.centre = float(np.median(seen.values))
+        self.units = np.array([_extent(row) for row in self._shared(seen)])
+        self.tallies = [_Tally(deal, reader, exact, seen, black, paths) for deal, exact in deals]
+        shared = len(self.units)
+        self._lengths = [shared**2, *(2 + len(each.names) * (shared + len(each.names)) for each in self.tallies)]
+        self.length = sum(self._lengths)
+
+    def _see(self, block: Block) -> _Seen:
+        values, size = block.underlying(self.reader.underlying)
+        return _Seen(block, values, size, self.reader.vanilla(block, values, size), self.reader.step_error(block))
+
+    def _shared(self, seen: _Seen) -> Array:
+        """The underlying, a row of ones, and the controls."""
+        return np.array(
+            [seen.values - self.centre, np.ones(len(seen.values)), *self.reader.controls(seen.block, seen.values)]
+        )
+
+    def sums(self, block: Block) -> Array:
+        """`length` numbers, to be added over the blocks."""
+        seen = self._see(block)
+        shared = self._shared(seen) / self.units[:, None]
+        sums = [(shared @ shared.T).ravel()]
+        for tally in self.tallies:
+            budget.checkpoint()
+            rows, counts = tally.rows(seen)
+            sums += [counts, (rows @ shared.T).ravel(), (rows @ rows.T).ravel()]
+        return np.concatenate(sums)
+
+    def quotes(self, sums: Array, remarks: Remarks) -> dict[int, Quote]:
+        shared, paths = len(self.units), self.paths
+        first, *others = np.split(sums, np.cumsum(self._lengths)[:-1])
+        gram = first.reshape(shared, shared) / paths
+        drift = gram[1, 2:]
+        inverse, rank = _pseudo_inverse(gram[2:, 2:] - np.outer(drift, drift))
+        forward = self.reader.forward.value if self.reader.forward else self.centre + gram[0, 1] * self.units[0]
+        quotes = {}
+        for tally, own in zip(self.tallies, others, strict=True):
+            count = len(tally.names)
+            cross, square = (part.reshape(count, -1) / paths for part in np.split(own[2:], [count * shared]))
+            means = cross[:, 1]
+            covariances = cross[:, 2:] - np.outer(means, drift)
+            slopes = covariances @ inverse
+            residual = square - np.outer(means, means) - slopes @ covariances.T
+            errors = np.abs(slopes) @ (self.reader.control_errors / self.units[2:])
+            fit = _Fit(tally.names, means - slopes @ drift, residual / (paths - 1 - rank or math.nan), errors)
+            quotes[tally.deal.index] = tally.quote(fit, own[:2], float(forward), remarks)
+            if self.reader.forward is None:
+                remarks.add("the mean has no formula, so the forward is by Monte Carlo too", tally.deal.index)
+        return quotes
+
+
+def _pseudo_inverse(covariance: Array) -> tuple[Array, int]:
+    """Without the directions in which the controls are constant or repeat each other."""
+    sizes, directions = np.linalg.eigh(covariance)
+    kept = sizes > 1e-11 * max(sizes.max(initial=0), 1e-3)
+    return (directions[:, kept] / sizes[kept]) @ directions[:, kept].T, int(kept.sum())

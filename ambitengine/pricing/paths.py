@@ -1,0 +1,110 @@
+"""One set of paths for a whole book, over the union of its points, and cut into shards."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from ambitengine import budget
+from ambitengine.analysis.shards import SHARD_SECONDS
+from ambitengine.analysis.simulation import Plan, plan
+from ambitengine.arrays import Array
+from ambitengine.errors import nested
+from ambitengine.models.base import Model
+from ambitengine.pricing.book import Deal, Strip, Underlying
+
+Result = TypeVar("Result")
+
+PAYOFF_SECONDS = 6e-9
+"""One payoff on one path."""
+_CALL_SECONDS = 2e-5
+_WHOLE_BLOCKS = 2**14
+"""No block is longer, and the length of each divides it."""
+
+
+class Columns:
+    """Where each underlying and barrier finds its points in a block of (paths, points) values."""
+
+    def __init__(self, strips: Sequence[Strip]) -> None:
+        watched = {
+            deal.watched.tobytes(): deal.watched for strip in strips for deal in strip.deals if deal.watched is not None
+        }
+        parts = {strip.underlying.points.tobytes(): strip.underlying.points for strip in strips} | watched
+        self.points, index = np.unique(np.concatenate(list(parts.values())), axis=0, return_inverse=True)
+        columns = np.split(index.ravel(), np.cumsum([len(part) for part in parts.values()])[:-1])
+        self._columns = {key: _as_range(each) for key, each in zip(parts, columns, strict=True)}
+        self.reads = sum(len(strip.underlying.points) for strip in strips) + 2 * sum(map(len, watched.values()))
+
+    def of(self, points: Array) -> Array | slice:
+        return self._columns[points.tobytes()]
+
+
+def _as_range(columns: Array) -> Array | slice:
+    return slice(columns[0], columns[-1] + 1) if (np.diff(columns) == 1).all() else columns
+
+
+class Block:
+    """Some paths, as the contracts see them."""
+
+    def __init__(self, columns: Columns, values: Array) -> None:
+        self.columns, self.values = columns, values
+        self._extremes: dict[tuple[bool, int], Array] = {}
+
+    def outputs(self, points: Array) -> Array:
+        return self.values[:, self.columns.of(points)]
+
+    def underlying(self, underlying: Underlying) -> tuple[Array, Array | float]:
+        """Its values, and the size of their terms where they may cancel."""
+        outputs, weights = self.outputs(underlying.points), underlying.weights
+        if len(weights) == 1:
+            return outputs[:, 0] * weights[0], 0.0
+        return outputs @ weights, np.abs(outputs) @ np.abs(weights)
+
+    def extreme(self, deal: Deal) -> Array:
+        """The watched output that comes nearest to the deal's barrier."""
+        assert deal.contract.barrier is not None and deal.watched is not None
+        is_up = deal.contract.barrier.is_up
+        key = is_up, id(self.columns.of(deal.watched))
+        if key not in self._extremes:
+            self._extremes[key] = (np.max if is_up else np.min)(self.outputs(deal.watched), axis=1)
+        return self._extremes[key]
+
+
+class BookPaths:
+    def __init__(self, planned: Plan, columns: Columns, seed: int, paths: int, payoffs: float) -> None:
+        """`payoffs` is the work on each path, in plain payoffs."""
+        self.plan, self.columns, self.seed, self.paths = planned, columns, seed, paths
+        # Slow samplers have short blocks, in which the cost of calling numpy counts.
+        calls = _CALL_SECONDS * max(1 / _WHOLE_BLOCKS, len(columns.points) / 2**18, planned.seconds_per_path / 0.02)
+        self.seconds_per_path = planned.seconds_per_path + payoffs * (PAYOFF_SECONDS + calls) + 2e-9 * columns.reads
+        affordable = _WHOLE_BLOCKS * max(1, round(SHARD_SECONDS / self.seconds_per_path / _WHOLE_BLOCKS))
+        self.shard_paths = min(planned.shard_paths, affordable)
+
+    @property
+    def count(self) -> int:
+        return math.ceil(self.paths / self.shard_paths)
+
+    @property
+    def seconds(self) -> float:
+        return self.paths * self.seconds_per_path
+
+    def map_shard(self, index: int, reduce: Callable[[Block], Result]) -> Iterator[Result]:
+        def quietly(values: Array) -> Result:
+            with np.errstate(all="ignore"):
+                return reduce(Block(self.columns, values))
+
+        first = index * self.shard_paths
+        return self.plan.map_blocks(quietly, self.seed, min(self.shard_paths, self.paths - first), first)
+
+    def pilot(self, least: int) -> Block:
+        """The first few paths, which show the scale of things."""
+        affordable = min(0.02 / self.plan.seconds_per_path, 2**20 / self.plan.shape[0], 2048)
+        with replace(budget.current(), on_progress=None).applied():
+            return Block(self.columns, self.plan.draw(self.seed, min(self.paths, max(least, int(affordable)))))
+
+
+def plan_points(model: Model, columns: Columns, tolerance: float | None, paths: int, pointer: str) -> Plan:
+    with nested(pointer, "/points"):
+        return plan(model, points=columns.points, tolerance=tolerance, paths=paths)

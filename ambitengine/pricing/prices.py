@@ -1,0 +1,280 @@
+"""Prices of contracts: from the underlying's law where it has one, and otherwise from common paths."""
+
+import math
+import secrets
+from collections.abc import Sequence
+from contextlib import suppress
+from copy import deepcopy
+from dataclasses import dataclass
+
+import numpy as np
+
+from ambitengine import budget
+from ambitengine.analysis.laws import law_of
+from ambitengine.analysis.shards import Partial, Sharded
+from ambitengine.analysis.simulation import Accuracy
+from ambitengine.errors import NoFormula, Refusal
+from ambitengine.models.base import LinkedModel, Model
+from ambitengine.numerics.estimate import Estimate
+from ambitengine.pricing.book import Deal, Remarks, Strip, is_lognormal_like, output_means, require_settings, strips_of
+from ambitengine.pricing.contracts import DEFAULT_PATHS, Contract, PricingMethod
+from ambitengine.pricing.controls import GeometricReader, Reader, forward_of
+from ambitengine.pricing.fourier import FourierStrip, forward_quote
+from ambitengine.pricing.monte_carlo import MonteCarloStrip
+from ambitengine.pricing.paths import BookPaths, Columns, plan_points
+from ambitengine.pricing.quotes import Quote
+from ambitengine.pricing.volatilities import implied_deviation
+from ambitengine.sampling.streams import one_blas_thread
+
+_MOST_GEOMETRIC_STRIPS = 16
+_LEAST_STRIP_SECONDS = 1e-3
+
+
+@dataclass(frozen=True)
+class Greeks:
+    """NaN stands for what is undefined. The errors are standard errors under Monte Carlo, and numerical otherwise."""
+
+    delta: float
+    gamma: float
+    vega: float
+    delta_error: float
+    gamma_error: float
+
+
+@dataclass(frozen=True)
+class Price:
+    """NaN stands for what does not exist."""
+
+    value: float
+    standard_error: float
+    error: float
+    """The estimated error of quadrature, inversion or time steps: all but the sampling."""
+    method: str
+    forward: float
+    implied_volatility: float
+    greeks: Greeks | None
+
+
+@dataclass(frozen=True)
+class Prices:
+    prices: tuple[Price, ...]
+    seed: int
+    accuracy: Accuracy | None
+    """Of the scheme that drew the paths; None if none were needed."""
+    notes: tuple[str, ...]
+
+
+class Pricing(Sharded[Prices]):
+    """`price`, planned. What is deterministic is found here, and the shards are those of the paths."""
+
+    def __init__(
+        self,
+        model: Model,
+        contracts: Sequence[Contract],
+        *,
+        seed: int,
+        method: PricingMethod = "auto",
+        paths: int = DEFAULT_PATHS,
+        greeks: bool = False,
+        tolerance: float | None = None,
+    ) -> None:
+        require_settings(method, paths, seed)
+        self._model, self._seed, self._method, self._greeks = model, seed, method, greeks
+        self._black, self._remarks = is_lognormal_like(model), Remarks()
+        self._quotes: dict[int, Quote] = {}
+        """Deterministic, and without the barrier."""
+        self._paths: BookPaths | None = None
+        self._sampled: list[MonteCarloStrip] = []
+        with one_blas_thread(), np.errstate(all="ignore"):
+            strips = strips_of(model, contracts, "/contracts")
+            budget.require("these contracts", seconds=len(strips) * _LEAST_STRIP_SECONDS, pointer="/contracts")
+            self._deals = sorted((deal for strip in strips for deal in strip.deals), key=lambda deal: deal.index)
+            means = [output_means(model, strip) for strip in strips]
+            left = [(self._solve(strip, own), own) for strip, own in zip(strips, means, strict=True)]
+            if left := [(strip, own) for strip, own in left if strip.deals]:
+                self._plan_paths(left, paths, tolerance)
+
+    def _solve(self, strip: Strip, means: Estimate | None) -> Strip:
+        """Quote what needs no paths, and return the rest."""
+        budget.checkpoint()
+        barred = [deal for deal in strip.deals if deal.watched is not None]
+        if self._method == "fourier" and barred:
+            raise _no_fourier(barred[0], "a barrier depends on the whole path")
+        try:
+            if means is None:
+                raise NoFormula("the mean of the output has no formula")
+            self._quote(strip, forward_of(strip.underlying, means))
+        except NoFormula as reason:
+            if self._method == "fourier":
+                raise _no_fourier(
+                    next(deal for deal in strip.deals if deal.index not in self._quotes), reason
+                ) from None
+            for deal in strip.deals if self._method == "auto" else ():
+                if deal.index not in self._quotes and deal.watched is None:
+                    self._remarks.add(f"priced by Monte Carlo, since {reason}", deal.index)
+        left = [deal for deal in strip.deals if deal.watched is not None or deal.index not in self._quotes]
+        return Strip(strip.underlying, left)
+
+    def _quote(self, strip: Strip, forward: Estimate) -> None:
+        kinds: dict[bool, list[Deal]] = {}
+        for deal in strip.deals:
+            if deal.contract.payoff == "forward":
+                remarks = self._remarks if self._greeks and deal.watched is None else None
+                self._quotes[deal.index] = forward_quote(deal, forward, self._black, remarks)
+            else:
+                kinds.setdefault(deal.contract.is_digital, []).append(deal)
+        if not kinds or self._method == "monte_carlo":
+            return
+        law = law_of(self._model, strip.underlying.points, strip.underlying.weights)
+        for deals in kinds.values():
+            fourier = FourierStrip(law, forward, deals)
+            quotes = fourier.quotes(self._remarks)
+            if self._greeks:
+                fourier.add_greeks(quotes, self._black, self._remarks)
+            self._quotes |= {deal.index: quote for deal, quote in zip(deals, quotes, strict=True)}
+
+    def _plan_paths(self, left: list[tuple[Strip, Estimate | None]], paths: int, tolerance: float | None) -> None:
+        strips = [strip for strip, _ in left]
+        columns = Columns(strips)
+        planned = plan_points(self._model, columns, tolerance, paths, "/contracts")
+        few = len(strips) <= _MOST_GEOMETRIC_STRIPS
+        readers = [self._reader(strip, means, paths, few) for strip, means in left]
+        payoffs = sum(
+            (2 + reader.work * (8 if self._greeks else 1)) * len(strip.deals) + 2 + len(reader.control_errors)
+            for strip, reader in zip(strips, readers, strict=True)
+        )
+        self._paths = BookPaths(planned, columns, self._seed, paths, payoffs)
+        budget.require("pricing these contracts", seconds=self.seconds, pointer="/paths")
+        pilot, black = self._paths.pilot(256 if self._greeks else 16), self._black if self._greeks else None
+        self._sampled = [
+            MonteCarloStrip(reader, [(deal, self._quotes.get(deal.index)) for deal in strip.deals], pilot, black, paths)
+            for strip, reader in zip(strips, readers, strict=True)
+        ]
+
+    def _reader(self, strip: Strip, means: Estimate | None, paths: int, geometric: bool) -> Reader:
+        model, underlying = self._model, strip.underlying
+        if (
+            geometric
+            and means
+            and isinstance(model, LinkedModel)
+            and GeometricReader.suits(model, underlying, means, paths)
+        ):
+            with suppress(NoFormula):
+                return GeometricReader(model, underlying, means, paths)
+        return Reader(model, underlying, means, paths)
+
+    @property
+    def count(self) -> int:
+        return self._paths.count if self._paths else 0
+
+    @property
+    def seconds(self) -> float:
+        return self._paths.seconds if self._paths else 0.0
+
+    def shard(self, index: int) -> Partial:
+        assert self._paths is not None
+        blocks = self._paths.map_shard(
+            index, lambda block: np.concatenate([each.sums(block) for each in self._sampled])
+        )
+        with np.errstate(all="ignore"):
+            return {"sums": sum(blocks, np.zeros(1))}
+
+    def merge(self, earlier: Partial, later: Partial) -> Partial:
+        with np.errstate(all="ignore"):
+            return {"sums": earlier["sums"] + later["sums"]}
+
+    def finish(self, merged: Partial) -> Prices:
+        quotes, remarks = dict(self._quotes), deepcopy(self._remarks)
+        notes: list[str] = []
+        with one_blas_thread(), np.errstate(all="ignore"):
+            if self._paths is not None:
+                if not np.isfinite(merged["sums"]).all():
+                    raise _too_large("/contracts")
+                ends = np.cumsum([strip.length for strip in self._sampled])
+                for strip, sums in zip(self._sampled, np.split(merged["sums"], ends[:-1]), strict=True):
+                    quotes |= strip.quotes(sums, remarks)
+                notes += self._paths.plan.notes
+                if self._paths.paths == 1:
+                    notes.append("One path has no standard error, so it is null.")
+            ordered = [quotes[deal.index] for deal in self._deals]
+            implied = _implied(self._deals, ordered, self._black, remarks)
+        prices = [
+            self._discounted(deal, quote, *implied.get(deal.index, (math.nan, math.nan)), remarks)
+            for deal, quote in zip(self._deals, ordered, strict=True)
+        ]
+        accuracy = self._paths.plan.accuracy if self._paths else None
+        return Prices(tuple(prices), self._seed, accuracy, (*remarks.sentences(), *notes))
+
+    def _discounted(self, deal: Deal, quote: Quote, volatility: float, vega: float, remarks: Remarks) -> Price:
+        discount, greeks = deal.contract.discount, None
+        value, standard_error, error = (
+            discount * each + 0.0 for each in (quote.value, quote.standard_error, quote.error)
+        )
+        if not math.isfinite(value) or math.isinf(standard_error) or math.isinf(error):
+            raise _too_large(f"/contracts/{deal.index}")
+        if self._greeks:
+            found = [
+                discount * each + 0.0 for each in (quote.delta, quote.gamma, vega, quote.delta_error, quote.gamma_error)
+            ]
+            if any(map(math.isinf, found)):
+                remarks.add("a Greek is too large for floating point, so it is null", deal.index)
+            if not deal.contract.is_plain_option:
+                remarks.add("only a plain call or put has an implied volatility, so vega is null", deal.index)
+            greeks = Greeks(*(math.nan if math.isinf(each) else each for each in found))
+        return Price(value, standard_error, error, quote.method, quote.forward, volatility, greeks)
+
+
+def _no_fourier(deal: Deal, reason: object) -> Refusal:
+    return Refusal(
+        f'contract {deal.index} has no Fourier price, since {reason}; use "auto" or "monte_carlo"', "/method"
+    )
+
+
+def _too_large(pointer: str) -> Refusal:
+    return Refusal("a payoff is too large for floating point; use other units", pointer)
+
+
+def _implied(
+    deals: Sequence[Deal], quotes: Sequence[Quote], black: bool, remarks: Remarks
+) -> dict[int, tuple[float, float]]:
+    """The implied volatility and vega of each plain option that has them."""
+    rows = {}
+    for deal, quote in zip(deals, quotes, strict=True):
+        if not deal.contract.is_plain_option:
+            continue
+        if not deal.expiry > 0:
+            reason = "it has no time left to expiry"
+        elif black and min(quote.forward, deal.contract.strike) <= 0:
+            reason = "Black's formula needs a positive forward and strike"
+        elif not quote.time_value > 0:
+            reason = "its time value cannot be told from 0"
+        else:
+            rows[deal.index] = quote.time_value, quote.forward, deal.contract.strike, math.sqrt(deal.expiry)
+            continue
+        remarks.add(f"the implied volatility is null, since {reason}", deal.index)
+    if not rows:
+        return {}
+    time_value, forward, strike, root_time = np.array(list(rows.values())).T
+    deviation, slope = implied_deviation(black, time_value, forward, strike)
+    implied = {}
+    for index, volatility, vega in zip(rows, deviation / root_time, slope * root_time, strict=True):
+        if math.isfinite(volatility):
+            implied[index] = float(volatility), float(vega)
+        else:
+            remarks.add("the implied volatility is null, since no volatility gives so high a price", index)
+    return implied
+
+
+def price(
+    model: Model,
+    contracts: Sequence[Contract],
+    *,
+    method: PricingMethod = "auto",
+    paths: int = DEFAULT_PATHS,
+    seed: int | None = None,
+    greeks: bool = False,
+    tolerance: float | None = None,
+) -> Prices:
+    """discount·E payoff of each contract. Without a seed one is drawn, and returned; `tolerance` is the scheme's."""
+    seed = secrets.randbelow(2**53) if seed is None else seed
+    return Pricing(model, contracts, seed=seed, method=method, paths=paths, greeks=greeks, tolerance=tolerance).run()

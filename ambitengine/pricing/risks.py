@@ -1,0 +1,229 @@
+"""Value at risk and expected shortfall of the loss −Σ quantity·discount·payoff."""
+
+import math
+import secrets
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ambitengine import budget
+from ambitengine.analysis.shards import Partial, Sharded
+from ambitengine.analysis.simulation import Accuracy
+from ambitengine.arrays import Array
+from ambitengine.errors import NoFormula, Refusal
+from ambitengine.models.base import Model
+from ambitengine.pricing.book import Strip, require_settings, strips_of
+from ambitengine.pricing.contracts import DEFAULT_PATHS, Contract, PricingMethod, pays
+from ambitengine.pricing.losses import RisingLoss, end_slopes, exposure
+from ambitengine.pricing.paths import Block, BookPaths, Columns, plan_points
+from ambitengine.sampling.streams import one_blas_thread
+
+_FEW_PATHS = 30
+_SORT_SECONDS = 3e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Risk:
+    """One entry for each probability. NaN stands for what does not exist, and `notes` say why."""
+
+    value_at_risk: Array
+    expected_shortfall: Array
+    standard_error: Array
+    """Of the value at risk."""
+    shortfall_standard_error: Array
+    error: Array
+    """The larger numerical error of the two, if they are deterministic; 0 under Monte Carlo."""
+    method: str
+    seed: int
+    accuracy: Accuracy | None
+    """Of the scheme that drew the paths; None if none were needed."""
+    notes: tuple[str, ...]
+
+
+class RiskAssessment(Sharded[Risk]):
+    """`risk`, planned. A deterministic answer is found here; otherwise each shard keeps the losses of its paths."""
+
+    def __init__(
+        self,
+        model: Model,
+        portfolio: Sequence[Contract],
+        probabilities: Sequence[float],
+        *,
+        seed: int,
+        method: PricingMethod = "auto",
+        paths: int = DEFAULT_PATHS,
+        tolerance: float | None = None,
+    ) -> None:
+        require_settings(method, paths, seed)
+        self._model, self._seed, self._probabilities = model, seed, np.array(probabilities, float)
+        if not len(probabilities) or not ((self._probabilities > 0) & (self._probabilities < 1)).all():
+            raise Refusal("give at least one probability, each above 0 and below 1", "/probabilities")
+        self._notes: list[str] = []
+        self._solved: Risk | None = None
+        self._paths: BookPaths | None = None
+        with one_blas_thread(), np.errstate(all="ignore"):
+            self._strips = _held(strips_of(model, portfolio, "/portfolio"))
+            if method != "monte_carlo":
+                self._solved = self._solve(method)
+            if self._solved is None:
+                budget.require("keeping the losses", floats=4.0 * paths, pointer="/paths")
+                columns = Columns(self._strips)
+                planned = plan_points(model, columns, tolerance, paths, "/portfolio")
+                self._paths = BookPaths(planned, columns, seed, paths, len(portfolio))
+                budget.require("the risk of this portfolio", seconds=self.seconds, pointer="/paths")
+
+    def _solve(self, method: PricingMethod) -> Risk | None:
+        try:
+            at_risk, shortfall = RisingLoss.of(self._strips).risk(self._model, self._probabilities)
+        except NoFormula as reason:
+            if method == "fourier":
+                detail = f"this risk has no Fourier method, since {reason}"
+                raise Refusal(f'{detail}; use "auto" or "monte_carlo"', "/method") from None
+            self._notes.append(f"The risk is by Monte Carlo, since {reason}.")
+            return None
+        except OverflowError:
+            raise _too_large() from None
+        if not np.isfinite(at_risk.value).all() or np.isinf(shortfall.value).any():
+            raise _too_large()
+        infinite = np.isnan(shortfall.value)
+        notes = ("The losses are too heavy-tailed to have a mean, so the expected shortfall is null.",) * bool(
+            infinite.any()
+        )
+        zeros = np.zeros(len(infinite))
+        return Risk(
+            at_risk.value + 0.0,
+            np.maximum(shortfall.value, at_risk.value) + 0.0,
+            zeros,
+            np.where(infinite, np.nan, zeros),
+            np.maximum(at_risk.error, shortfall.error),
+            "fourier",
+            self._seed,
+            None,
+            notes,
+        )
+
+    @property
+    def count(self) -> int:
+        return self._paths.count if self._paths else 0
+
+    @property
+    def seconds(self) -> float:
+        return self._paths.seconds + _SORT_SECONDS * self._paths.paths if self._paths else 0.0
+
+    def _losses(self, block: Block) -> Array:
+        losses = np.zeros(len(block.values))
+        for strip in self._strips:
+            values, size = block.underlying(strip.underlying)
+            for deal in strip.deals:
+                budget.checkpoint()
+                contract = deal.contract
+                paid = pays(contract.payoff, contract.strike, values, size)
+                losses += exposure(deal) * (
+                    paid * contract.barrier.is_alive(block.extreme(deal)) if contract.barrier else paid
+                )
+        return losses
+
+    def shard(self, index: int) -> Partial:
+        assert self._paths is not None
+        return {f"losses_{index}": np.concatenate(list(self._paths.map_shard(index, self._losses)))}
+
+    def merge(self, earlier: Partial, later: Partial) -> Partial:
+        earlier.update(later)
+        return earlier
+
+    def finish(self, merged: Partial) -> Risk:
+        if self._solved is not None:
+            return self._solved
+        assert self._paths is not None
+        losses, probabilities = np.concatenate(list(merged.values())), self._probabilities
+        if not np.isfinite(losses).all():
+            raise _too_large()
+        losses.sort()
+        with one_blas_thread(), np.errstate(all="ignore"):
+            at_risk, shortfall, deviation, shortfall_deviation = _sample_risk(losses, probabilities)
+            has_mean, has_variance = self._has_upper_moment(1), self._has_upper_moment(2)
+        notes = [*self._notes, *self._paths.plan.notes]
+        if not has_mean:
+            shortfall[:] = shortfall_deviation[:] = np.nan
+            notes.append("The losses are not known to have a finite mean, so the expected shortfall is null.")
+        elif not has_variance:
+            notes.append(
+                "The losses are not known to have a finite variance, so the expected shortfall's standard error "
+                "may be far too small."
+            )
+        if len(losses) == 1:
+            deviation[:] = shortfall_deviation[:] = np.nan
+            notes.append("One path has no standard error, so it is null.")
+        thin = probabilities[np.minimum(probabilities, 1 - probabilities) * len(losses) < _FEW_PATHS]
+        if len(thin):
+            notes.append(
+                f"Fewer than {_FEW_PATHS} paths lie beyond the probability {float(thin[0])!r}, so neither its figures "
+                "nor their standard errors can be trusted; ask for more paths."
+            )
+        accuracy, error = self._paths.plan.accuracy, np.zeros(len(at_risk))
+        return Risk(
+            at_risk, shortfall, deviation, shortfall_deviation, error, "monte_carlo", self._seed, accuracy, tuple(notes)
+        )
+
+    def _has_upper_moment(self, power: float) -> bool:
+        """Whether the positive part of the loss is known to have it."""
+        for strip in self._strips:
+            falls, rises = strip.underlying.signs(self._model)
+            # A barrier may switch off a hedge, so a contract that has one is netted with no other.
+            plain = [deal for deal in strip.deals if deal.watched is None]
+            groups = [plain] * bool(plain) + [[deal] for deal in strip.deals if deal.watched is not None]
+            exposed = any((falls and below < 0) or (rises and above > 0) for below, above in map(end_slopes, groups))
+            if exposed and not strip.underlying.has_moment(self._model, power):
+                return False
+        return True
+
+
+def _held(strips: list[Strip]) -> list[Strip]:
+    """Without the positions of quantity 0, unless there are no others."""
+    held = [Strip(strip.underlying, [deal for deal in strip.deals if exposure(deal)]) for strip in strips]
+    return [strip for strip in held if strip.deals] or strips[:1]
+
+
+def _too_large() -> Refusal:
+    return Refusal("a loss is too large for floating point; use other units", "/portfolio")
+
+
+def _sample_risk(losses: Array, probabilities: Array) -> tuple[Array, Array, Array, Array]:
+    """Of sorted losses: the value at risk, the expected shortfall, and their standard errors."""
+    paths = len(losses)
+    ranks = np.ceil(probabilities * paths * (1 - 1e-15)).astype(np.intp).clip(1, paths) - 1
+    # The rank of the true quantile is binomial, so the losses two deviations either side show the quantile's spread.
+    spread = np.sqrt(paths * probabilities * (1 - probabilities))
+    low, high = (np.clip(ranks + sign * np.ceil(2 * spread).astype(np.intp), 0, paths - 1) for sign in (-1, 1))
+    deviation = (losses[high] - losses[low]) * spread / (high - low)
+    unit = float(max(losses[-1], -losses[ranks.min()])) or 1.0
+    mean, square = np.zeros((2, len(ranks)))
+    # From the top down, so that each loss is read once however many probabilities there are.
+    end, first, second = paths, 0.0, 0.0
+    for row in np.argsort(-ranks):
+        excess = losses[ranks[row] : end] / unit - losses[ranks[row]] / unit
+        drop = losses[min(end, paths - 1)] / unit - losses[ranks[row]] / unit
+        second += drop * (2 * first + (paths - end) * drop) + excess @ excess
+        first += (paths - end) * drop + excess.sum()
+        mean[row], square[row], end = first / paths, second / paths, ranks[row]
+    scale = unit / (1 - probabilities)
+    shortfall_deviation = np.sqrt(np.maximum(square - mean * mean, 0) / (paths - 1 or math.nan)) * scale
+    return losses[ranks] + 0.0, losses[ranks] + mean * scale, deviation, shortfall_deviation
+
+
+def risk(
+    model: Model,
+    portfolio: Sequence[Contract],
+    probabilities: Sequence[float],
+    *,
+    method: PricingMethod = "auto",
+    paths: int = DEFAULT_PATHS,
+    seed: int | None = None,
+    tolerance: float | None = None,
+) -> Risk:
+    """The risk of `Position`s; a bare contract is held once. Without a seed one is drawn, and returned."""
+    seed = secrets.randbelow(2**53) if seed is None else seed
+    return RiskAssessment(
+        model, portfolio, probabilities, seed=seed, method=method, paths=paths, tolerance=tolerance
+    ).run()

@@ -1,0 +1,71 @@
+"""Black's and Bachelier's formulas and their inverses, in terms of the deviation σ√t and before discounting.
+
+They work on the time value, which is the price of the option that is out of the money, and on its logarithm, so that
+they lose nothing far from the money.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import erfcx, ndtr
+
+from ambitengine.arrays import Array
+
+_LOG_ROOT_TAU = math.log(2 * math.pi) / 2
+_HALVINGS = 64
+_LARGEST_BLACK_DEVIATION = 16.0
+"""Beyond it the time value is at its upper bound, to rounding."""
+
+
+def black_put(forward: Array | float, strike: Array | float, deviation: Array) -> Array:
+    upper = black_score(forward, strike, deviation)
+    return strike * ndtr(upper) - forward * ndtr(upper - deviation)
+
+
+def black_score(forward: Array | float, strike: Array | float, deviation: Array) -> Array:
+    """−d₂: the normal score at which a lognormal price with this mean reaches the strike."""
+    with np.errstate(all="ignore"):
+        score = np.log(np.maximum(strike, 0) / forward) / deviation + deviation / 2
+    return np.where(np.isnan(score), np.where(np.less(strike, forward), -np.inf, np.inf), score)
+
+
+def _mills(distance: Array) -> Array:
+    return math.sqrt(math.pi / 2) * erfcx(distance / math.sqrt(2))
+
+
+def _log_normal_excess(distance: Array) -> Array:
+    """log E(Z − distance)⁺ for a standard normal Z."""
+    ratio = np.where(distance < 1e3, 1 - distance * _mills(distance), (1 - 3 / distance**2) / distance**2)
+    return np.log(ratio) - distance**2 / 2 - _LOG_ROOT_TAU
+
+
+def _log_black(moneyness: Array, deviation: Array) -> Array:
+    """The log of the time value over √(forward·strike), for moneyness = |log(forward/strike)|."""
+    distance, half = moneyness / deviation, deviation / 2
+    exact = np.log(_mills(distance - half) - _mills(distance + half)) - (distance**2 + half**2) / 2 - _LOG_ROOT_TAU
+    # The difference cancels for a small deviation, where the price is Bachelier's to second order.
+    return np.where((half < 1e-5) | (distance > 1e3), np.log(deviation) + _log_normal_excess(distance), exact)
+
+
+def _solve(increasing: Callable[[Array], Array], target: Array, largest: float) -> Array:
+    """By bisection on the logarithm, which cannot fail; NaN where the root lies above `largest`."""
+    low, high = np.full(target.shape, -740.0), np.full(target.shape, math.log(largest))
+    reachable = increasing(np.exp(high)) > target
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        above = increasing(np.exp(middle)) > target
+        low, high = np.where(above, low, middle), np.where(above, middle, high)
+    return np.where(reachable, np.exp(high), np.nan)
+
+
+def implied_deviation(black: bool, time_value: Array, forward: Array, strike: Array) -> tuple[Array, Array]:
+    """σ√t, and the slope of the price in it. The time value is positive; for Black so are forward and strike."""
+    with np.errstate(all="ignore"):
+        if black:
+            moneyness, middle = np.abs(np.log(forward) - np.log(strike)), (np.log(forward) + np.log(strike)) / 2
+            found = _solve(lambda s: _log_black(moneyness, s), np.log(time_value) - middle, _LARGEST_BLACK_DEVIATION)
+            return found, np.exp(middle - (moneyness / found) ** 2 / 2 - found**2 / 8 - _LOG_ROOT_TAU)
+        gap = np.abs(forward - strike)
+        found = _solve(lambda s: np.log(s) + _log_normal_excess(gap / s), np.log(time_value), 1e308)
+        return found, np.exp(-((gap / found) ** 2) / 2 - _LOG_ROOT_TAU)

@@ -1,0 +1,78 @@
+"""Value at risk and expected shortfall of a portfolio."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from ambitengine.pricing import Position, Risk, RiskAssessment
+from ambitengine.schema import OpenProbability
+from service.limits import Limits
+from service.operations.base import Operation
+from service.operations.price import MOST_CONTRACTS, ValuationReply, ValuationRequest
+from service.replies import Vector
+
+
+class RiskRequest(ValuationRequest):
+    """A model, a portfolio of contracts on its output, and confidence levels."""
+
+    portfolio: Annotated[tuple[Position, ...], Field(min_length=1, max_length=MOST_CONTRACTS)]
+    """Contracts, each with a `quantity`. The loss is −Σ quantity·discount·payoff."""
+    probabilities: Annotated[tuple[OpenProbability, ...], Field(min_length=1, max_length=1000)]
+    """The confidence levels, such as 0.99."""
+
+
+class RiskReply(ValuationReply):
+    """The risk of the loss, with one entry for each probability."""
+
+    value_at_risk: Vector
+    """The quantile of the loss."""
+    expected_shortfall: Vector
+    """The mean of the quantiles above it; null if that is not finite."""
+    standard_error: Vector
+    """Of the value at risk, from sampling; 0 if it is deterministic."""
+    shortfall_standard_error: Vector
+    """The same for the expected shortfall."""
+    error: Vector
+    """The larger numerical error of the two figures, if they are deterministic; 0 under Monte Carlo."""
+    method: str
+    """`fourier` or `monte_carlo`."""
+
+
+def _check(request: RiskRequest, limits: Limits) -> None:
+    limits.require_output(5 * len(request.probabilities), "/probabilities", "ask for fewer probabilities")
+
+
+def _plan(request: RiskRequest) -> RiskAssessment:
+    assert request.seed is not None
+    return RiskAssessment(
+        request.model,
+        request.portfolio,
+        request.probabilities,
+        seed=request.seed,
+        method=request.method,
+        paths=request.paths,
+        tolerance=request.tolerance,
+    )
+
+
+def _wrap(result: Risk) -> RiskReply:
+    return RiskReply(**{name: getattr(result, name) for name in RiskReply.model_fields})
+
+
+def _run(request: RiskRequest) -> RiskReply:
+    """Find the value at risk and expected shortfall of a portfolio.
+
+    They are deterministic for a linear portfolio, or one that only rises or only falls with a single underlying,
+    where that has a characteristic function. Otherwise they are by Monte Carlo, with standard errors.
+    """
+    return _wrap(_plan(request).run())
+
+
+OPERATION = Operation(
+    name="risk",
+    summary="Measure a portfolio's risk",
+    request=RiskRequest,
+    reply=RiskReply,
+    check=_check,
+    run=_run,
+)
