@@ -1,12 +1,67 @@
-"""The forward_curve model."""
+"""Forward curves in time and time to delivery."""
 
-from typing import Literal
+import math
+from functools import cached_property
+from typing import ClassVar, Literal
 
-from ambitengine.models.base import Model
+from ambitengine.bases import AnyBasis
+from ambitengine.functions import ONE, ZERO, AnyFunction
+from ambitengine.models.curves.law import CurveLaw as CurveIntegral
+from ambitengine.models.curves.loading import Loading
+from ambitengine.models.modulated import ModulatedModel
+from ambitengine.models.sites import Coordinate
+from ambitengine.schema import Positive
 
 
-class ForwardCurve(Model):
-    """The forward_curve model."""
+class ForwardCurve(ModulatedModel):
+    """Y(t, x) = ∫ kernel(t − s + x) time_kernel(t − s) weight(ξ) maturity_kernel(|ξ − x|) σ(s, ξ) L(dξ, ds).
+
+    The integral runs over start ≤ s ≤ t and 0 ≤ ξ ≤ extent, and x ≥ 0 is the time to delivery.
+    Eyjolfsson, "Approximating ambit fields via Fourier methods", section 5.
+    """
 
     type: Literal["forward_curve"] = "forward_curve"
     """Names this model."""
+    basis: AnyBasis
+    """The Lévy basis L."""
+    kernel: AnyFunction
+    """The weight of the noise by the time from its arrival to delivery, t − s + x."""
+    weight: AnyFunction
+    """The weight of the noise at each ξ."""
+    time_kernel: AnyFunction = ONE
+    """The weight of the noise by its age, t − s."""
+    maturity_kernel: AnyFunction = ONE
+    """The weight of the noise by its distance from the maturity, |ξ − x|. It makes maturities decorrelate."""
+    start: Coordinate | None = 0.0
+    """When the noise begins; Y is 0 until then. Null is the infinite past."""
+    extent: Positive | None = None
+    """The largest ξ. Null is unbounded, and needs a weight or maturity kernel that decays."""
+    level: AnyFunction = ZERO
+    """Added to Y before the link: a function of the delivery date t + x."""
+
+    has_space: ClassVar[bool] = True
+    level_axes: ClassVar[tuple[int, ...]] = (0, 1)
+
+    def require_shapes(self) -> None:
+        for name in ("kernel", "weight", "time_kernel", "maturity_kernel"):
+            getattr(self, name).require_defined(0, f"/{name}")
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return ("t", "x")
+
+    @property
+    def lowest_coordinates(self) -> dict[str, float]:
+        return {"x": 0.0}
+
+    @property
+    def is_line(self) -> bool:
+        loading = self.integral.loading
+        # One strip can carry a mean as well as the driver's sign only if the weight is never negative.
+        return loading.is_shared and (not self.basis.cumulant(1) or loading.range[0] >= 0)
+
+    @cached_property
+    def integral(self) -> CurveIntegral:
+        loading = Loading(self.weight, self.maturity_kernel, self.extent or math.inf)
+        start = -math.inf if self.start is None else self.start
+        return CurveIntegral(self.basis, self.kernel, self.time_kernel, loading, self.activity, start)
