@@ -1,12 +1,136 @@
-"""The rough_bergomi model."""
+"""The rough Bergomi model of a price."""
 
-from typing import Literal
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Literal, Self
 
+import numpy as np
+from pydantic import model_validator
+
+from ambitengine.arrays import Array
+from ambitengine.bases import Gaussian, Support
+from ambitengine.errors import NoFormula, Refusal
+from ambitengine.functions import AnyFunction
 from ambitengine.models.base import Model
+from ambitengine.models.causal import after_start
+from ambitengine.models.lss import Semistationary
+from ambitengine.models.rough.samplers import PriceSampler
+from ambitengine.models.rough.steps import Dynamics, Steps
+from ambitengine.models.sites import Sites
+from ambitengine.models.target import Target
+from ambitengine.numerics.combinatorics import Order
+from ambitengine.numerics.estimate import Estimate
+from ambitengine.sampling.sampler import Mapped, Sampler
+from ambitengine.schema import Correlation, NonNegative, OpenProbability, Positive
+
+STRICTLY_LOCAL = (
+    "with rho above 0 the price is a strict local martingale, whose mean is below the spot by an unknown amount"
+)
+
+_LEAST_STEPS = 256
+_MOST_RESOLVED_TIMES = 16
 
 
 class RoughBergomi(Model):
-    """The rough_bergomi model."""
+    """The price S: dS/S = √v dB, v = forward_variance(t)·exp(ηX − η²t^{2H}/2), X = √(2H) ∫₀ᵗ (t − s)^{H−1/2} dW.
+
+    B and W have correlation ρ. Bayer, Friz and Gatheral, "Pricing under rough volatility"; for its moments, Gassiat,
+    "On the martingale property in the rough Bergomi model".
+    """
 
     type: Literal["rough_bergomi"] = "rough_bergomi"
     """Names this model."""
+    hurst: OpenProbability
+    """H, the roughness of the variance: about 0.1 in equity markets, and 1/2 for a diffusion."""
+    eta: NonNegative
+    """η, the volatility of the variance; 0 gives Black's model."""
+    rho: Correlation
+    """ρ, the correlation of the price's noise with the variance's. The price is a martingale unless it is above 0."""
+    forward_variance: AnyFunction
+    """E v as a function of t; never negative."""
+    spot: Positive = 1.0
+    """The price at t = 0."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.forward_variance.require_defined(0, "/forward_variance")
+        if self.forward_variance.constant is not None:
+            self.forward_variance.require_nonnegative(0, math.inf, "/forward_variance")
+        return self
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return ("t",)
+
+    @property
+    def lowest_coordinates(self) -> dict[str, float]:
+        return {"t": 0.0}
+
+    @property
+    def support(self) -> Support:
+        return Support(nonnegative=True)
+
+    @property
+    def tail_index(self) -> float:
+        if not self.eta:
+            return math.inf
+        return self._critical_power if self.hurst <= 0.5 else 1.0
+
+    @property
+    def _critical_power(self) -> float:
+        """Moments above it are infinite (Gassiat); for H ≤ 1/2 those below it are finite (Bourdon and Jeannin)."""
+        return 1 / (1 - min(self.rho, 0) ** 2) if self.rho > -1 else math.inf
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        return Dynamics(self.hurst, self.eta, self.rho, self.forward_variance)
+
+    def lognormal(self, horizon: float) -> Semistationary:
+        """The model that this is for η = 0."""
+        self.dynamics.variances(np.zeros(1), np.array([horizon]))
+        fields = {"basis": Gaussian(mean=-0.5), "kernel": 1.0, "start": 0.0, "activity": self.forward_variance}
+        return Semistationary.model_validate({**fields, "link": "exp", "level": math.log(self.spot)})
+
+    def _is_certain(self, times: Array) -> Array:
+        distinct, index = np.unique(times, return_inverse=True)
+        return (np.cumsum(self.dynamics.variances(np.append(0, distinct[:-1]), distinct)) == 0)[index].reshape(
+            times.shape
+        )
+
+    def cumulants(self, groups: Array, orders: Sequence[Order]) -> Estimate:
+        if not self.eta:
+            return self.lognormal(groups.max()).cumulants(groups, orders)
+        certain, rows = self._is_certain(groups[:, :, 0]), []
+        for order in orders:
+            known, power = certain[:, np.flatnonzero(order)].any(axis=1), sum(order)
+            if not known.all() and power == 1 and self.rho > 0:
+                raise NoFormula(STRICTLY_LOCAL)
+            if not known.all() and 1 < power <= self._critical_power:
+                raise NoFormula("the moments of the price have no closed form")
+            rows.append(np.full(len(groups), self.spot) if power == 1 else np.where(known, 0.0, np.nan))
+        return Estimate.of(np.array(rows))
+
+    def has_moment(self, points: Array, power: float) -> Array:
+        # For ρ > 0 the mean is finite, but paths on time steps are martingales and cannot estimate it.
+        return self._is_certain(points[:, 0]) | (
+            not self.eta or 0 <= power < self.tail_index or (power == 1 and self.rho <= 0)
+        )
+
+    def sampler(self, sites: Sites, target: Target) -> Sampler:
+        if not isinstance(target.method, str):
+            raise Refusal('the fourier method is for lss and forward_curve only; use "auto" or "direct"', "/method")
+        if not self.eta:
+            return self.lognormal(sites.coordinates[0][-1]).sampler(sites, target)
+
+        def later(live: Sites) -> Sampler:
+            [times] = live.coordinates
+            resolved = times if len(times) <= _MOST_RESOLVED_TIMES else times[-1:]
+            return PriceSampler(Steps(self.dynamics, times, resolved, _LEAST_STEPS, self.rho, target), self.spot)
+
+        def from_spot(values: Array) -> Array:
+            values[:, 0] = self.spot
+            return values
+
+        sampler = after_start(sites, 0.0, later)
+        return sampler if sites.coordinates[0][0] else Mapped(sampler, from_spot)

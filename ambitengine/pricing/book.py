@@ -97,6 +97,15 @@ def require_settings(method: PricingMethod, paths: int, seed: int) -> None:
             raise Refusal(f"{name} must be a whole number from {least} to 2^53 − 1", f"/{name}")
 
 
+def simplest(model: Model, strips: Sequence[Strip]) -> Model:
+    """The model, or one with the same law that has a transform."""
+    if not isinstance(model, RoughBergomi) or model.eta:
+        return model
+    read = [strip.underlying.points for strip in strips]
+    read += [deal.watched for strip in strips for deal in strip.deals if deal.watched is not None]
+    return model.lognormal(max(points.max() for points in read))
+
+
 def is_lognormal_like(model: Model) -> bool:
     """Whether the model is quoted in Black's terms, where the output is scaled, or in Bachelier's, where it shifts."""
     return isinstance(model, RoughBergomi) or (isinstance(model, LinkedModel) and model.link == "exp")

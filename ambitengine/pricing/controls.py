@@ -77,10 +77,6 @@ class Reader:
 
         return found
 
-    def step_error(self, block: Block) -> Callable[[Contract], Array] | None:
-        """For a scheme with time steps, a value on each path whose mean estimates the bias that they leave."""
-        return None
-
 
 def forward_of(underlying: Underlying, means: Estimate) -> Estimate:
     return Estimate(np.asarray(means.value @ underlying.weights), np.asarray(means.error @ np.abs(underlying.weights)))

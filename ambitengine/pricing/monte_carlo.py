@@ -1,7 +1,7 @@
 """Monte Carlo for a strip: sums over the paths, and the regression on the controls that turns them into quotes."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -27,7 +27,8 @@ class _Seen:
     values: Array
     size: Array | float
     vanilla: Vanilla
-    step_error: Callable[..., Array] | None
+    coarse: "_Seen | None"
+    """The same paths on coarser time steps."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +78,7 @@ class _Tally:
             self.names += (
                 ["low", "excess"] if differs and reader.is_light(contract) and paths >= PATHS_PER_CONTROL else ["low"]
             )
-        if pilot.step_error is not None:
+        if pilot.coarse is not None:
             self.names.append("steps")
         # Without a barrier only the underlying matters, and it can be shifted even if its weights cancel.
         self.total_weight = float(reader.underlying.weights.sum()) if barrier else 1.0
@@ -99,10 +100,10 @@ class _Tally:
         if barrier is not None:
             paid = plain * barrier.is_alive(seen.block.extreme(self.deal))
             rows |= {"low": paid if self.is_low else plain - paid, "excess": plain - vanilla}
-        if seen.step_error is not None:
-            rows["steps"] = seen.step_error(contract)
+        middle = paid if barrier else vanilla
+        if seen.coarse is not None:
+            rows["steps"] = (self._bumped(seen.coarse, 1, 0) - middle) * seen.block.columns.bias_share
         if self.bumps is not None:
-            middle = paid if barrier else vanilla
             rows["delta"], rows["gamma"] = self.bumps.derivatives(partial(self._bumped, seen), middle)
         stacked = np.array([rows[name] for name in self.names])
         stacked /= self.unit
@@ -134,7 +135,7 @@ class _Tally:
         )
         if contract.is_plain_option:
             quote.time_value = value - intrinsic if value - intrinsic > 1e-12 * unit else 0.0
-        self._remark(counts, remarks)
+        self._remark(quote, intrinsic, counts, remarks)
         if self.bumps is not None:
             self._add_greeks(quote, fit, self.bumps, remarks)
         return quote
@@ -150,14 +151,18 @@ class _Tally:
         low = self.unit * mean if self.contract.payoff == "forward" else min(max(self.unit * mean, 0.0), vanilla)
         return (low, deviation, error) if self.is_low else (vanilla - low, *fit.of(vanilla=1, low=-1, excess=slope)[1:])
 
-    def _remark(self, counts: Array, remarks: Remarks) -> None:
+    def _remark(self, quote: Quote, intrinsic: float, counts: Array, remarks: Remarks) -> None:
         contract, reader, index = self.contract, self.reader, self.deal.index
+        if "steps" in self.names and quote.error > 2 * quote.standard_error:
+            remarks.add("the bias of the time steps, which `error` estimates, is above the standard error", index)
+        if reader.conditions and contract.barrier is None:
+            if quote.standard_error * math.sqrt(_FEW_PATHS) >= abs(quote.value - intrinsic):
+                remarks.add("few paths carry the time value, so the standard error is rough", index)
+            return
         if not (reader.is_light(contract) or (reader.parity(contract) and contract.barrier is None)):
             remarks.add(
                 "the payoff is not known to have a finite variance, so the standard error may be far too small", index
             )
-        if reader.conditions and contract.barrier is None:
-            return
         paid = counts[1]
         if paid == 0:
             remarks.add("no path finished in the money, so the standard error says nothing of rarer paths", index)
@@ -203,15 +208,16 @@ class MonteCarloStrip:
         self._lengths = [shared**2, *(2 + len(each.names) * (shared + len(each.names)) for each in self.tallies)]
         self.length = sum(self._lengths)
 
-    def _see(self, block: Block) -> _Seen:
+    def _see(self, block: Block, is_fine: bool = True) -> _Seen:
         values, size = block.underlying(self.reader.underlying)
-        return _Seen(block, values, size, self.reader.vanilla(block, values, size), self.reader.step_error(block))
+        coarse = self._see(block.coarse(), False) if is_fine and block.columns.bias_share else None
+        return _Seen(block, values, size, self.reader.vanilla(block, values, size), coarse)
 
     def _shared(self, seen: _Seen) -> Array:
         """The underlying, a row of ones, and the controls."""
-        return np.array(
-            [seen.values - self.centre, np.ones(len(seen.values)), *self.reader.controls(seen.block, seen.values)]
-        )
+        levels = [seen, seen.coarse] if seen.coarse else [seen]
+        controls = [control for each in levels for control in self.reader.controls(each.block, each.values)]
+        return np.array([seen.values - self.centre, np.ones(len(seen.values)), *controls])
 
     def sums(self, block: Block) -> Array:
         """`length` numbers, to be added over the blocks."""
@@ -239,7 +245,7 @@ class MonteCarloStrip:
             covariances = cross[:, 2:] - np.outer(means, drift)
             slopes = covariances @ inverse
             residual = square - np.outer(means, means) - slopes @ covariances.T
-            errors = np.abs(slopes) @ (self.reader.control_errors / self.units[2:])
+            errors = np.abs(slopes) @ (np.resize(self.reader.control_errors, shared - 2) / self.units[2:])
             fit = _Fit(tally.names, means - slopes @ drift, residual / (paths - 1 - rank or math.nan), errors)
             quotes[tally.deal.index] = tally.quote(fit, own[:2], float(forward), remarks)
             if self.reader.forward is None:

@@ -37,6 +37,10 @@ class Columns:
         self._columns = {key: _as_range(each) for key, each in zip(parts, columns, strict=True)}
         self.reads = sum(len(strip.underlying.points) for strip in strips) + 2 * sum(map(len, watched.values()))
 
+        self.bias_share = 0.0
+        """If not 0, each row's second half repeats the first on coarser time steps, and this share of the difference
+        that they make estimates the bias."""
+
     def of(self, points: Array) -> Array | slice:
         return self._columns[points.tobytes()]
 
@@ -51,6 +55,9 @@ class Block:
     def __init__(self, columns: Columns, values: Array) -> None:
         self.columns, self.values = columns, values
         self._extremes: dict[tuple[bool, int], Array] = {}
+
+    def coarse(self) -> "Block":
+        return Block(self.columns, self.values[:, self.values.shape[1] // 2 :])
 
     def outputs(self, points: Array) -> Array:
         return self.values[:, self.columns.of(points)]
@@ -77,7 +84,7 @@ class BookPaths:
         """`payoffs` is the work on each path, in plain payoffs."""
         self.plan, self.columns, self.seed, self.paths = planned, columns, seed, paths
         # Slow samplers have short blocks, in which the cost of calling numpy counts.
-        calls = _CALL_SECONDS * max(1 / _WHOLE_BLOCKS, len(columns.points) / 2**18, planned.seconds_per_path / 0.02)
+        calls = _CALL_SECONDS * max(1 / _WHOLE_BLOCKS, planned.shape[0] / 2**18, planned.seconds_per_path / 0.02)
         self.seconds_per_path = planned.seconds_per_path + payoffs * (PAYOFF_SECONDS + calls) + 2e-9 * columns.reads
         affordable = _WHOLE_BLOCKS * max(1, round(SHARD_SECONDS / self.seconds_per_path / _WHOLE_BLOCKS))
         self.shard_paths = min(planned.shard_paths, affordable)

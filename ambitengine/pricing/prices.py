@@ -15,8 +15,19 @@ from ambitengine.analysis.shards import Partial, Sharded
 from ambitengine.analysis.simulation import Accuracy
 from ambitengine.errors import NoFormula, Refusal
 from ambitengine.models.base import LinkedModel, Model
+from ambitengine.models.rough_bergomi import STRICTLY_LOCAL, RoughBergomi
 from ambitengine.numerics.estimate import Estimate
-from ambitengine.pricing.book import Deal, Remarks, Strip, is_lognormal_like, output_means, require_settings, strips_of
+from ambitengine.pricing.bergomi import BergomiPaths
+from ambitengine.pricing.book import (
+    Deal,
+    Remarks,
+    Strip,
+    is_lognormal_like,
+    output_means,
+    require_settings,
+    simplest,
+    strips_of,
+)
 from ambitengine.pricing.contracts import DEFAULT_PATHS, Contract, PricingMethod
 from ambitengine.pricing.controls import GeometricReader, Reader, forward_of
 from ambitengine.pricing.fourier import FourierStrip, forward_quote
@@ -79,7 +90,7 @@ class Pricing(Sharded[Prices]):
         tolerance: float | None = None,
     ) -> None:
         require_settings(method, paths, seed)
-        self._model, self._seed, self._method, self._greeks = model, seed, method, greeks
+        self._seed, self._method, self._greeks = seed, method, greeks
         self._black, self._remarks = is_lognormal_like(model), Remarks()
         self._quotes: dict[int, Quote] = {}
         """Deterministic, and without the barrier."""
@@ -89,6 +100,9 @@ class Pricing(Sharded[Prices]):
             strips = strips_of(model, contracts, "/contracts")
             budget.require("these contracts", seconds=len(strips) * _LEAST_STRIP_SECONDS, pointer="/contracts")
             self._deals = sorted((deal for strip in strips for deal in strip.deals), key=lambda deal: deal.index)
+            self._model = model = simplest(model, strips)
+            if isinstance(model, RoughBergomi) and model.rho > 0:
+                raise Refusal(f"the forward is not known: {STRICTLY_LOCAL}; use a rho of 0 or below", "/model/rho")
             means = [output_means(model, strip) for strip in strips]
             left = [(self._solve(strip, own), own) for strip, own in zip(strips, means, strict=True)]
             if left := [(strip, own) for strip, own in left if strip.deals]:
@@ -136,11 +150,17 @@ class Pricing(Sharded[Prices]):
     def _plan_paths(self, left: list[tuple[Strip, Estimate | None]], paths: int, tolerance: float | None) -> None:
         strips = [strip for strip, _ in left]
         columns = Columns(strips)
-        planned = plan_points(self._model, columns, tolerance, paths, "/contracts")
-        few = len(strips) <= _MOST_GEOMETRIC_STRIPS
-        readers = [self._reader(strip, means, paths, few) for strip, means in left]
+        if isinstance(self._model, RoughBergomi) and columns.points.any():
+            source = BergomiPaths(self._model, strips, columns, tolerance)
+            planned, columns.bias_share = source.plan, source.bias_share
+            readers = [source.reader(strip.underlying, means, paths) for strip, means in left]
+        else:
+            planned = plan_points(self._model, columns, tolerance, paths, "/contracts")
+            readers = [self._reader(strip, means, paths, len(left) <= _MOST_GEOMETRIC_STRIPS) for strip, means in left]
         payoffs = sum(
-            (2 + reader.work * (8 if self._greeks else 1)) * len(strip.deals) + 2 + len(reader.control_errors)
+            (2 + reader.work * (8 if self._greeks else 1)) * len(strip.deals)
+            + 2
+            + reader.work * len(reader.control_errors)
             for strip, reader in zip(strips, readers, strict=True)
         )
         self._paths = BookPaths(planned, columns, self._seed, paths, payoffs)

@@ -13,7 +13,7 @@ from ambitengine.analysis.simulation import Accuracy
 from ambitengine.arrays import Array
 from ambitengine.errors import NoFormula, Refusal
 from ambitengine.models.base import Model
-from ambitengine.pricing.book import Strip, require_settings, strips_of
+from ambitengine.pricing.book import Strip, require_settings, simplest, strips_of
 from ambitengine.pricing.contracts import DEFAULT_PATHS, Contract, PricingMethod, pays
 from ambitengine.pricing.losses import RisingLoss, end_slopes, exposure
 from ambitengine.pricing.paths import Block, BookPaths, Columns, plan_points
@@ -56,7 +56,7 @@ class RiskAssessment(Sharded[Risk]):
         tolerance: float | None = None,
     ) -> None:
         require_settings(method, paths, seed)
-        self._model, self._seed, self._probabilities = model, seed, np.array(probabilities, float)
+        self._seed, self._probabilities = seed, np.array(probabilities, float)
         if not len(probabilities) or not ((self._probabilities > 0) & (self._probabilities < 1)).all():
             raise Refusal("give at least one probability, each above 0 and below 1", "/probabilities")
         self._notes: list[str] = []
@@ -64,6 +64,7 @@ class RiskAssessment(Sharded[Risk]):
         self._paths: BookPaths | None = None
         with one_blas_thread(), np.errstate(all="ignore"):
             self._strips = _held(strips_of(model, portfolio, "/portfolio"))
+            self._model = model = simplest(model, self._strips)
             if method != "monte_carlo":
                 self._solved = self._solve(method)
             if self._solved is None:

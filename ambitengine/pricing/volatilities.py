@@ -18,9 +18,10 @@ _LARGEST_BLACK_DEVIATION = 16.0
 """Beyond it the time value is at its upper bound, to rounding."""
 
 
-def black_put(forward: Array | float, strike: Array | float, deviation: Array) -> Array:
-    upper = black_score(forward, strike, deviation)
-    return strike * ndtr(upper) - forward * ndtr(upper - deviation)
+def black_price(side: int, forward: Array | float, strike: Array | float, deviation: Array) -> Array:
+    """Of a call for side 1, and of a put for side −1."""
+    score = black_score(forward, strike, deviation)
+    return side * (forward * ndtr(side * (deviation - score)) - strike * ndtr(-side * score))
 
 
 def black_score(forward: Array | float, strike: Array | float, deviation: Array) -> Array:

@@ -1,0 +1,1 @@
+"""The time steps and samplers of the rough Bergomi model."""
