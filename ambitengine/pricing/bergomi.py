@@ -89,14 +89,14 @@ class _ConditionalReader(Reader):
 
     def controls(self, block: Block, values: Array) -> list[Array]:
         root, log_forward, variance, *stopped = self._columns(block)
-        controls = [np.expm1(log_forward)] if self._has_timers else []
-        if self._varies:
-            controls += [root, variance - self._variance][: 1 + self._reads_variance]
-        timers = [
-            self._timers(multiple * self._variance, stopped[2 * row], stopped[2 * row + 1])
-            for row, multiple in enumerate(ConditionalSampler.BUDGETS if self._has_timers else ())
-        ]
-        controls += [timer for at_strike in zip(*timers, strict=True) for timer in at_strike]
+        controls = [root, variance - self._variance][: self._varies * (1 + self._reads_variance)]
+        if self._has_timers:
+            short, long = (
+                self._timers(multiple * self._variance, stopped[2 * row], stopped[2 * row + 1])
+                for row, multiple in enumerate(ConditionalSampler.BUDGETS)
+            )
+            # The most useful come first, for few paths can afford only a few.
+            controls = [np.expm1(log_forward), long[0], long[1], *controls, *long[2:], *short]
         return [(control[0] + control[1]) / 2 for control in controls[: len(self.control_errors)]]
 
     def _timers(self, allowed: float, log_forward: Array, variance: Array) -> Array:

@@ -43,7 +43,7 @@ class Steps:
     def __init__(
         self, dynamics: Dynamics, times: Array, resolved: Array, count: int, correlation: float, target: Target
     ) -> None:
-        """At least `count` steps, and half as many before each `resolved` time; more if a stated tolerance asks for them.
+        """At least `count` steps, and half as many before each `resolved` time; more for a stated tolerance.
 
         The driver's increments have this `correlation` with those of W.
         """
@@ -95,7 +95,7 @@ class Steps:
         return np.exp(exponent, out=exponent)
 
     def _gap(self, law: StepLaw, times: Array) -> float:
-        """The largest error in Var log S = E I − Cov(M, I) + Var I / 4, for M = ∫√v dB and I = ∫v dt, over the largest."""
+        """The relative error in Var log S = E I − Cov(M, I) + Var I / 4, where M = ∫√v dB and I = ∫v dt."""
         weights, square = self._variances(law.edges), self.eta**2
         root_moment = np.exp(square / 2 * law.covariance - square / 8 * law.covariance.diagonal())
         leverage = (law.loadings * root_moment) @ np.sqrt(weights) * (self.dynamics.rho * self.eta)
