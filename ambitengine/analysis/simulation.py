@@ -3,14 +3,16 @@
 import math
 import secrets
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
 
 from ambitengine import budget
 from ambitengine.analysis.layout import GridLike, Layout, PointsLike, lay_out, output_shape
-from ambitengine.analysis.shards import SHARD_SECONDS
+from ambitengine.analysis.shards import SHARD_SECONDS, Partial, Sharded
+from ambitengine.analysis.summary import Design, Tally, moments_of
+from ambitengine.analysis.summary import Summary as Summary
 from ambitengine.arrays import Array
 from ambitengine.errors import Refusal
 from ambitengine.models.base import Model
@@ -25,6 +27,9 @@ Result = TypeVar("Result")
 
 _LEAST_SECONDS_PER_VALUE = 5e-9
 _POINTS_CHECKED = 256
+_SHARD_FLOATS = 2**22
+_LEAST_SUMMARY_SHARD = 4
+"""Paths. However slow they are, a direct call can then draw a few at once."""
 
 
 class Accuracy(Schema):
@@ -35,16 +40,6 @@ class Accuracy(Schema):
     covariance_error: float | None
     """The largest gap between the scheme's covariance and the model's, over the largest variance, before the link.
     A basis without a variance counts as if it had one. Null if the kernel is not square integrable."""
-
-
-@dataclass(frozen=True, eq=False)
-class Summary:
-    """Statistics over paths. NaN stands for what does not exist, and `notes` say why."""
-
-    mean: Array
-    std: Array
-    quantile: Array
-    notes: tuple[str, ...]
 
 
 class Plan:
@@ -88,9 +83,13 @@ class Plan:
         )
 
     @property
+    def block_paths(self) -> int:
+        return Blocks.of(self._sampler).full
+
+    @property
     def shard_paths(self) -> int:
         """About `SHARD_SECONDS` of paths, in whole blocks."""
-        full = Blocks.of(self._sampler).full
+        full = self.block_paths
         return full * max(1, round(SHARD_SECONDS / (full * self.seconds_per_path)))
 
     def has_moment(self, power: float) -> Array:
@@ -105,32 +104,115 @@ class Plan:
 
     def summarise(self, seed: int, paths: int, probabilities: Sequence[float], first_path: int = 0) -> Summary:
         """The sample mean, standard deviation and quantiles inf{x: F(x) ≥ p} at each place."""
-        size = float(math.prod(self.shape))
-        budget.require(
-            "the summary",
-            seconds=paths * (self.seconds_per_path + 4e-8 * size),
-            floats=(2 * paths + len(probabilities)) * size,
-        )
-        values = self.draw(seed, paths, first_path)
-        has_mean, has_variance = self.has_moment(1), self.has_moment(2)
+        return run_with_progress(ShardedSummary(self, seed, paths, probabilities, first_path))
+
+
+class _OverPaths(Sharded[Result]):
+    """Shards that end at multiples of `length`, so that no block of paths is drawn for two of them."""
+
+    def __init__(self, planned: Plan, seed: int, paths: int, first_path: int, length: int) -> None:
+        _require_paths(seed, paths, first_path)
+        self._plan, self._seed, self._paths, self._first_path, self._length = planned, seed, paths, first_path, length
+
+    @property
+    def count(self) -> int:
+        return (self._first_path + self._paths - 1) // self._length - self._first_path // self._length + 1
+
+    @property
+    def seconds(self) -> float:
+        return self._paths * self._plan.seconds_per_path
+
+    def _span(self, index: int) -> tuple[int, int]:
+        """The number of a shard's paths, and its first."""
+        start = (self._first_path // self._length + index) * self._length
+        first = max(start, self._first_path)
+        return min(start + self._length, self._first_path + self._paths) - first, first
+
+
+class ShardedPaths(_OverPaths[Array]):
+    """`Plan.draw`. Each partial is one array: the next rows of the result."""
+
+    def __init__(self, planned: Plan, seed: int, paths: int, first_path: int = 0) -> None:
+        blocks = max(1, _SHARD_FLOATS // (planned.block_paths * math.prod(planned.shape)))
+        super().__init__(planned, seed, paths, first_path, min(planned.shard_paths, blocks * planned.block_paths))
+
+    def shard(self, index: int) -> Partial:
+        return {f"paths {index}": self._plan.draw(self._seed, *self._span(index))}
+
+    def merge(self, earlier: Partial, later: Partial) -> Partial:
+        earlier.update(later)
+        return earlier
+
+    def finish(self, merged: Partial) -> Array:
+        return np.concatenate([np.empty((0, *self._plan.shape)), *merged.values()])
+
+    def run(self) -> Array:
+        """A path does not depend on its batch, so one draw gives the same bits in half the memory."""
+        return self._plan.draw(self._seed, self._paths, self._first_path)
+
+
+class ShardedSummary(_OverPaths[Summary]):
+    """`Plan.summarise`."""
+
+    def __init__(
+        self, planned: Plan, seed: int, paths: int, probabilities: Sequence[float], first_path: int = 0
+    ) -> None:
+        super().__init__(planned, seed, paths, first_path, max(planned.shard_paths, _LEAST_SUMMARY_SHARD))
+        self._design = Design(paths, math.prod(planned.shape), probabilities)
+        self._design.require(planned.seconds_per_path)
+
+    @property
+    def seconds(self) -> float:
+        return super().seconds + self._paths * self._design.seconds_per_path
+
+    def shard(self, index: int) -> Partial:
+        def with_moments(block: Array) -> tuple[Array, Array]:
+            values = block.reshape(len(block), -1)
+            return values, moments_of(values)
+
+        tally = Tally(self._design)
+        for values, moments in self._plan.map_blocks(with_moments, self._seed, *self._span(index)):
+            tally.add_block(values, moments)
+        return tally.partial()
+
+    def merge(self, earlier: Partial, later: Partial) -> Partial:
+        return Tally(self._design).add_partial(earlier).add_partial(later).partial()
+
+    def finish(self, merged: Partial) -> Summary:
+        tally, shape = Tally(self._design).add_partial(merged), self._plan.shape
+        (mean, std), (quantile, rank_error) = tally.mean_and_std(), tally.quantiles()
+        has_mean, has_variance = self._plan.has_moment(1), self._plan.has_moment(2)
         notes = []
         if not has_variance.all():
             missing = "variance, so std is" if has_mean.all() else "mean or variance, so mean and std are"
             notes.append(f"The output is not known to have a finite {missing} null; use the quantiles.")
-        if paths == 1:
+        if self._paths == 1:
             notes.append("One path has no standard deviation, so std is null.")
-        with np.errstate(all="ignore"):
-            unit = np.maximum(values.max(axis=0), -values.min(axis=0)).clip(1e-300)
-            scaled = values / unit
-            mean = scaled.mean(axis=0)
-            scaled -= mean
-            std = np.sqrt(np.einsum("i...,i...->...", scaled, scaled) / np.float64(paths - 1)) * unit
-        del scaled
-        values.sort(axis=0)
-        ranks = np.ceil(np.array(probabilities, float) * paths * (1 - 1e-15)).astype(np.intp).clip(1, paths) - 1
+        if rank_error:
+            notes.append(
+                "The paths were too many to keep, so each quantile is their exact quantile at some probability "
+                f"within {rank_error:.2g} of the one asked for."
+            )
         return Summary(
-            np.where(has_mean, mean * unit, np.nan), np.where(has_variance, std, np.nan), values[ranks], tuple(notes)
+            np.where(has_mean, mean.reshape(shape), np.nan),
+            np.where(has_variance, std.reshape(shape), np.nan),
+            quantile.reshape(-1, *shape),
+            tuple(notes),
+            rank_error,
         )
+
+
+def run_with_progress(sharded: Sharded[Result]) -> Result:
+    """`sharded.run()`, with the budget's `on_progress` told the share of the whole and not of each shard."""
+    outer = budget.current()
+    if (report := outer.on_progress) is None or isinstance(sharded, ShardedPaths):
+        return sharded.run()
+
+    def shard(index: int) -> Partial:
+        with replace(outer, on_progress=lambda share: report((index + share) / sharded.count)).applied():
+            return sharded.shard(index)
+
+    return sharded.collect(map(shard, range(sharded.count)))
 
 
 def _require_paths(seed: int, paths: int, first_path: int) -> None:

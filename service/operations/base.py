@@ -9,6 +9,8 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import orjson
 
+from ambitengine.analysis.shards import Partial, Sharded
+from ambitengine.analysis.simulation import run_with_progress
 from ambitengine.schema import Schema
 from ambitengine.version import VERSION
 from service.formats import Content, Format, write_json
@@ -21,8 +23,39 @@ ReplyT = TypeVar("ReplyT", bound=Reply)
 
 
 @dataclass(frozen=True)
+class Work(Generic[ReplyT]):
+    """A planned computation, and the way from its result to the reply."""
+
+    sharded: Sharded[Any]
+    wrap: Callable[[Any], ReplyT]
+    rows: str | None = None
+    """The field of the reply, if any, that is just the shards' arrays one below another. A job never joins them."""
+
+    def run(self) -> ReplyT:
+        return self.wrap(run_with_progress(self.sharded))
+
+
+class _Whole(Sharded[ReplyT]):
+    """A computation that cannot be cut: it is all done in the last step."""
+
+    count, seconds = 0, 0.0
+
+    def __init__(self, run: Callable[[], ReplyT]) -> None:
+        self._run = run
+
+    def shard(self, index: int) -> Partial:
+        raise IndexError(index)
+
+    def merge(self, earlier: Partial, later: Partial) -> Partial:
+        return earlier
+
+    def finish(self, merged: Partial) -> ReplyT:
+        return self._run()
+
+
+@dataclass(frozen=True)
 class Operation(Generic[RequestT, ReplyT]):
-    """A pure function from a request to a reply. Its route, its OpenAPI entry and its caching follow from this.
+    """A pure function from a request to a reply. Its route, OpenAPI entry, caching and jobs follow from this.
 
     A request type with a `seed` field is random: where the caller gives none, one is drawn before `run` is called.
     """
@@ -37,7 +70,9 @@ class Operation(Generic[RequestT, ReplyT]):
     run: Callable[[RequestT], ReplyT]
     """Called in a worker thread, under the budget that limits work and memory."""
     writers: Mapping[Format, Callable[[RequestT, ReplyT], Content]] = field(default_factory=dict)
-    """The formats besides JSON."""
+    """The formats besides JSON. For a job's result, the reply's arrays may be read-only maps of a file."""
+    plan: Callable[[RequestT], Work[ReplyT]] | None = None
+    """Lets a job spread the work over workers. `run` must be `plan(request).run()`."""
 
     @property
     def route(self) -> str:
@@ -64,18 +99,21 @@ class Operation(Generic[RequestT, ReplyT]):
         identity = [VERSION, self.name, format.name, request.model_dump(mode="json")]
         return hashlib.sha256(orjson.dumps(identity, option=orjson.OPT_SORT_KEYS)).hexdigest()
 
+    def work(self, request: RequestT) -> Work[ReplyT]:
+        return self.plan(request) if self.plan else Work(_Whole(lambda: self.run(request)), lambda reply: reply)
+
     def answer(self, request: RequestT, format: Format) -> Content:
         reply = self.run(request)
-        _refuse_infinities(reply)
+        refuse_infinities(reply)
         return write_json(reply) if format is Format.json else self.writers[format](request, reply)
 
 
-def _refuse_infinities(value: Any) -> None:
+def refuse_infinities(value: Any) -> None:
     """JSON would show them as null, which says that the quantity does not exist."""
     if isinstance(value, Reply):
         value = [item for _, item in value]
     if isinstance(value, list | tuple):
         for item in value:
-            _refuse_infinities(item)
+            refuse_infinities(item)
     elif isinstance(value, np.ndarray | float) and np.isinf(value).any():
         raise OverflowError

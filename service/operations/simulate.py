@@ -2,17 +2,19 @@
 
 import json
 import math
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from ambitengine import Accuracy, AnyModel, Grid, Method, Points, Tolerance, output_shape, plan
+from ambitengine.analysis.simulation import ShardedPaths, ShardedSummary
+from ambitengine.analysis.summary import Design
 from ambitengine.errors import Refusal
 from ambitengine.schema import Count, Index, Probability, Schema
 from service.formats import Content, Format, write_npy
 from service.limits import Limits
-from service.operations.base import Operation
+from service.operations.base import Operation, Work
 from service.replies import Reply, Tensor, Vector
 
 
@@ -77,6 +79,9 @@ class SimulateReply(Reply):
     """With `summary`, the standard deviation over the paths at each place; null where the model has none."""
     quantile: Tensor | None = None
     """With `summary`, for each probability the quantile over the paths at each place."""
+    rank_error: float | None = None
+    """With `summary`: each quantile is the paths' exact quantile at some probability within this of the one asked for.
+    It is 0 unless the paths were too many to keep."""
 
 
 def _check(request: SimulateRequest, limits: Limits) -> None:
@@ -88,35 +93,41 @@ def _check(request: SimulateRequest, limits: Limits) -> None:
     else:
         rows = 2 + len(request.summary.probabilities)
         limits.require_output(rows * places, "/summary", "ask for fewer points or probabilities")
+        Design(request.paths, places, request.summary.probabilities).require()
 
 
-def _run(request: SimulateRequest) -> SimulateReply:
-    """Draw paths of a model on a grid or at points. Every reply says how accurate its sampler is."""
+def _plan(request: SimulateRequest) -> Work[SimulateReply]:
     assert request.seed is not None
+    seed, paths, first_path = request.seed, request.paths, request.first_path
     planned = plan(
         request.model,
         grid=request.grid,
         points=request.points,
         tolerance=request.tolerance,
         method=request.method,
-        paths=request.paths,
+        paths=paths,
     )
-    notes = planned.notes
+
+    def reply(notes: tuple[str, ...] = (), **fields: Any) -> SimulateReply:
+        return SimulateReply(
+            axes=planned.axes,
+            shape=(paths, *planned.shape),
+            seed=seed,
+            method=planned.method,
+            accuracy=planned.accuracy,
+            notes=planned.notes + notes,
+            **fields,
+        )
+
     if request.summary is None:
-        arrays = {"values": planned.draw(request.seed, request.paths, request.first_path)}
-    else:
-        summary = planned.summarise(request.seed, request.paths, request.summary.probabilities, request.first_path)
-        arrays = {"mean": summary.mean, "std": summary.std, "quantile": summary.quantile}
-        notes += summary.notes
-    return SimulateReply(
-        axes=planned.axes,
-        shape=(request.paths, *planned.shape),
-        seed=request.seed,
-        method=planned.method,
-        accuracy=planned.accuracy,
-        notes=notes,
-        **arrays,
-    )
+        return Work(ShardedPaths(planned, seed, paths, first_path), lambda values: reply(values=values), rows="values")
+    sharded = ShardedSummary(planned, seed, paths, request.summary.probabilities, first_path)
+    return Work(sharded, lambda summary: reply(**vars(summary)))
+
+
+def _run(request: SimulateRequest) -> SimulateReply:
+    """Draw paths of a model on a grid or at points. Every reply says how accurate its sampler is."""
+    return _plan(request).run()
 
 
 def _write_npy(_request: SimulateRequest, reply: SimulateReply) -> Content:
@@ -136,7 +147,7 @@ def _binary_headers(reply: SimulateReply) -> dict[str, str]:
         "Ambit-Exact": json.dumps(reply.accuracy.exact),
         "Ambit-Method": json.dumps(reply.method)[1:-1],
         "Ambit-Notes": json.dumps(reply.notes),
-    }
+    } | ({} if reply.rank_error is None else {"Ambit-Rank-Error": json.dumps(reply.rank_error)})
 
 
 OPERATION = Operation(
@@ -147,4 +158,5 @@ OPERATION = Operation(
     check=_check,
     run=_run,
     writers={Format.npy: _write_npy},
+    plan=_plan,
 )
