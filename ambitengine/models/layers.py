@@ -30,8 +30,11 @@ def trawl_layers(height: Function, kernel: Function, timeline: Timeline, precisi
     nearest = min(depth, *lengths) * max(1e-40, (precision / 10) ** (1 / max(1 - growth, 0.05)))
     lags = lag_ladder([height], max(nearest, min(depth / 2, 256 * np.spacing(np.abs(timeline.times).max()))), depth)
     values, widths = height(lags), np.diff(lags)
-    weights = np.maximum(*(np.abs(kernel(ends)) for ends in (lags[1:], lags[:-1]))) ** min(2, max(timeline.powers))
+    weights = np.abs(kernel(lags[1:])) ** min(2, max(timeline.powers))
     mass = float(np.sum(weights * widths * values[1:])) or 1.0
+    if kernel.periods:
+        # A later time sees the same stair at another phase, so the kernel's zeros excuse nothing.
+        weights = np.maximum.accumulate(weights[::-1])[::-1]
     demand = np.concatenate(
         [[0], np.cumsum(np.sqrt(np.abs(np.diff(values)) * widths * weights / (4 * precision * mass)))]
     )

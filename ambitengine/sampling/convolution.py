@@ -71,13 +71,15 @@ class _Lattice:
         repeats = np.diff(lags, append=length)
         breaks = _within_step(knots, step)
         breaks = breaks if len(breaks) <= _MAX_BREAKS else _within_step(knots[-1:], step)
+        phase = float(_within_step(np.array([min(layer.depth, length * step)]), step).sum())
+        whole = round((min(layer.depth, length * step) - phase) / step)
         recent = timeline.edges[timeline.edges > timeline.times[0] - self.lead * step]
         seasons = timeline.times[:: len(timeline.times) // 4 + 1, None]
 
         def density(_: Array, anchor: Array, offset: Array) -> Array:
             within = anchor + offset
-            # A cut-off on the edge of a step must not be seen from the wrong side through rounding.
-            inside = within.clip(1e-6 * step, (1 - 1e-6) * step) + step * lags[:, None] < layer.depth
+            # By whole steps and a phase, so that rounding cannot move the cut-off to the wrong side of a break.
+            inside = (lags[:, None] < whole) | ((lags[:, None] == whole) & (within < phase))
             values = np.where(inside, kernel(within + step * lags[:, None]), 0.0)
             folded = repeats @ _signed_powers(values, sorted({1.0, *timeline.powers}))
             return np.concatenate([folded, timeline.activity(seasons - within)])
