@@ -290,15 +290,29 @@ class Integral(Latent):
 
     def sampler_options(self, sites: Sites, target: Target) -> Iterator[Option[Sampler]]:
         for option in self.scheme_options(sites, target, None):
-            yield Option(partial(self._driven, option), option.seconds, option.setup, option.exact)
+            yield Option(partial(self._driven, option, sites), option.seconds, option.setup, option.exact)
         if target.method == "auto":
             yield from self.fast_samplers(sites, target.tolerance)
             if self.is_gaussian:
                 yield from self._gaussian_options(sites, target.tolerance)
 
-    def _driven(self, option: Option[Scheme]) -> Sampler | None:
+    def _driven(self, option: Option[Scheme], sites: Sites) -> Sampler | None:
         scheme = option.build()
-        return None if scheme is None else Driven(scheme, self.basis)
+        if scheme is None:
+            return None
+        sampler = Driven(scheme, self.basis)
+        if scheme.keeps_mean or scheme.exact or not self._mean_dwarfs_spread(sites):
+            return sampler
+        own = scheme.combine(lambda index: np.full((1, *scheme.cells[index].shape), scheme.cells[index].measure), 1)
+        shift = self.basis.cumulant(1) * (np.broadcast_to(self.power_integral(sites, 1), sites.shape).ravel() - own[0])
+        return Mapped(sampler, lambda values: np.add(values, shift, out=values), sites.size)
+
+    def _mean_dwarfs_spread(self, sites: Sites) -> bool:
+        """Then a small relative error of the mean is many deviations, and a shift takes no value across 0."""
+        if not self.basis.cumulant(1) or self.support.span is not None:
+            return False
+        mean, variance = self.cumulants(sites.at(np.array([[sites.size - 1]])), [(1,), (2,)]).value[:, 0]
+        return bool(mean * mean > 25 * variance)
 
     def _gaussian_options(self, sites: Sites, tolerance: float) -> Iterator[Option[Sampler]]:
         mean, variance = self.basis.gaussian_moments or (0.0, 0.0)

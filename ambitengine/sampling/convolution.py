@@ -160,7 +160,7 @@ class _FarPast:
 
 
 class ConvolutionScheme(PairedScheme):
-    method = "convolution"
+    method, keeps_mean = "convolution", False
 
     def __init__(self, layers: Sequence[Layer], timeline: Timeline, precision: float) -> None:
         assert timeline.step is not None

@@ -40,6 +40,8 @@ class Scheme(Planned, ABC):
     """Its `seconds` leave out the drawing. It is `exact` if it is so for the basis that it was planned for."""
 
     cells: Sequence[Cells]
+    keeps_mean: bool = True
+    """Its sum of measure·f is the integral of f, and not merely within the tolerance of it."""
 
     @abstractmethod
     def combine(self, noise: Noise, paths: int) -> Array:
@@ -75,7 +77,7 @@ class Driven(Sampler):
 class MatrixScheme(PairedScheme):
     """The plain sum over the nodes of a quadrature rule; `integrand` is (sites, nodes)."""
 
-    method = "direct"
+    method, keeps_mean = "direct", False
 
     def __init__(self, measure: Array, integrand: Array, place: tuple[Array, ...]) -> None:
         self.measure, self.integrand = measure, integrand

@@ -108,7 +108,7 @@ def _mean_heights(kernel: Function, lags: Array, power: float) -> Array:
 
 
 class WindowScheme(PairedScheme):
-    method = "windows"
+    method, keeps_mean = "windows", False
 
     def __init__(self, layers: Sequence[Layer], timeline: Timeline, precision: float) -> None:
         self.layers: list[_Windows] = []

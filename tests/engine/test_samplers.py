@@ -62,7 +62,11 @@ CASES = [
     ("shot_noise", trawl(GAMMA, exponential(1)), UNEVEN),
     ("windows", trawl(INVERSE_GAUSSIAN), UNEVEN),
     ("windows", trawl(NIG, exponential(0.5), activity=SEASONS), EVEN),
-    ("convolution", trawl(MILD_NIG, exponential(1), kernel=of("cosine", period=3)), EVEN[:3]),
+    (
+        "convolution",
+        trawl(MILD_NIG, of("table", x=[0, 0.7, 0.9], y=[1, 1, 0]), kernel=of("cosine", period=3)),
+        EVEN[:3],
+    ),
     ("direct", trawl(MILD_NIG, exponential(1), kernel=DAMPED), UNEVEN),
     ("circulant", lss(GAUSSIAN, of("gamma", nu=0.55, rate=0.5)), EVEN),
     ("convolution", lss(GAUSSIAN, of("gamma", nu=0.55, rate=0.5)), EVEN),
@@ -163,6 +167,14 @@ def test_a_fine_grid_keeps_the_variance_of_short_increments():
 def test_a_stated_tolerance_is_met(given, tolerance):
     planned = plan(model(given), grid={"t": {"step": 0.1, "count": 20_000}}, tolerance=tolerance)
     assert planned.accuracy.covariance_error <= tolerance
+
+
+@pytest.mark.parametrize("times", [0.3 * np.arange(2000), UNEVEN])
+def test_a_large_mean_is_right_to_a_fraction_of_the_deviation(times):
+    described = model(lss(of("gamma", shape=1e12, rate=1), ROUGH))
+    law = moments(described, [0])
+    values = simulate(described, grid={"t": times}, paths=200, seed=6).values
+    assert abs(values.mean() - law.mean[0]) < 0.2 * np.sqrt(law.variance[0])
 
 
 def test_tiny_gamma_values_are_not_lost():

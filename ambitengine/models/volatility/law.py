@@ -170,7 +170,7 @@ class Modulated(Latent):
         maker = MeshMaker(
             self.modulator, weights_at(self.terms, sites.at(np.array([sites.size - 1]))[0]), sites, tolerance
         )
-        maker.least_variogram = 3 * math.sqrt(tolerance) if self.correlation else 0
+        maker.least_variogram = 9 * math.sqrt(tolerance) if self.correlation else 0
         maker.far_share = 1e-6 if self.correlation else maker.far_share
         mesh = maker.make()
         gap = self._mesh_gap(sites, mesh) if shared else 0.0
@@ -186,6 +186,11 @@ class Modulated(Latent):
         )
         constant = mesh.error <= _NO_VARIATION and not self.correlation
         sampler.exact = constant and sampler.modulator.exact and all(scheme.scheme.exact for scheme in sampler.schemes)
+        if self.correlation:
+            share = 3 * mesh.error / maker.least_variogram
+            sampler.notes += (
+                f"Leverage acts between time steps only, so the skew that it causes is up to {share:.1%} low.",
+            )
         if mesh.error > 1.5 * target.tolerance:
             sampler.notes += (
                 f"The volatility needs a finer grid than it can have: fourth moments may be off by {mesh.error:.1g}.",
