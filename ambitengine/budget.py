@@ -5,9 +5,9 @@ Work is counted in estimated seconds of one core. A budget only ever refuses or 
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from ambitengine.errors import OverLimit, Stopped
 
@@ -15,7 +15,7 @@ from ambitengine.errors import OverLimit, Stopped
 @dataclass(frozen=True)
 class Budget:
     seconds: float = math.inf
-    """The most estimated work that one step may take."""
+    """The most estimated work that one step may take, and that adaptive steps may take together."""
     memory: float = 8 * 2**30
     """The most bytes that one step may hold."""
     threads: int | None = None
@@ -26,14 +26,10 @@ class Budget:
     """Told the share of the paths that are done."""
     paths: int = 1
     """The number of paths that the sampler being planned will draw."""
+    _spent: list[float] = field(default_factory=lambda: [0.0], repr=False, compare=False)
 
-    @contextmanager
-    def applied(self) -> Iterator[None]:
-        token = _current.set(self)
-        try:
-            yield
-        finally:
-            _current.reset(token)
+    def applied(self) -> AbstractContextManager[None]:
+        return _in_force(replace(self, _spent=[0.0]))
 
 
 _DEFAULT = Budget()
@@ -45,10 +41,24 @@ def current() -> Budget:
 
 
 @contextmanager
-def planning_for(paths: int) -> Iterator[None]:
-    """Let `require` refuse a sampler for its cost over all the paths, before the sampler is built."""
-    with replace(current(), paths=paths).applied():
+def _in_force(budget: Budget) -> Iterator[None]:
+    token = _current.set(budget)
+    try:
         yield
+    finally:
+        _current.reset(token)
+
+
+def planning_for(paths: int) -> AbstractContextManager[None]:
+    """Let `require` refuse a sampler for its cost over all the paths, before the sampler is built."""
+    return _in_force(replace(current(), paths=paths))
+
+
+def spend(what: str, seconds: float) -> None:
+    """Count adaptive work, whose total is not known beforehand, and refuse once it has passed the limit."""
+    spent = current()._spent
+    spent[0] += seconds
+    require(what, seconds=spent[0])
 
 
 def require(

@@ -18,6 +18,15 @@ class Schema(BaseModel):
         defer_build=True,
     )
 
+    def __eq__(self, other: object) -> bool:
+        """By the fields alone: a cached property may hold an array, which has no truth value."""
+        return type(other) is type(self) and all(
+            getattr(self, name) == getattr(other, name) for name in type(self).model_fields
+        )
+
+    def __hash__(self) -> int:
+        return hash((type(self), *(getattr(self, name) for name in type(self).model_fields)))
+
     def __copy__(self) -> Self:
         """Without cached properties, which `model_copy(update=…)` would leave stale."""
         copied = super().__copy__()

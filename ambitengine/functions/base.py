@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from functools import cached_property
 
 import numpy as np
 
@@ -33,6 +34,11 @@ class Function(Schema):
     def constant(self) -> float | None:
         """The value, if it is the same everywhere."""
         return None
+
+    @property
+    def seconds(self) -> float:
+        """The rough cost of one value."""
+        return 1.5e-8 if self.constant is None else 0.0
 
     @property
     def defined_above(self) -> float:
@@ -119,11 +125,15 @@ class Function(Schema):
             raise Refusal(f"this function has a singularity at {low:g} that is not integrable; weaken it", pointer)
 
     def require_nonnegative(self, low: float, high: float, pointer: str) -> None:
-        least = self.bounds(low, high)[0] if low < high else 0
+        least = self.bounds(low, high)[0] if low < high and not self._never_negative else 0
         if least < 0:
             raise Refusal(
                 f"this function must not be negative, but reaches {least:.3g} in [{low:g}, {high:g}]", pointer
             )
+
+    @cached_property
+    def _never_negative(self) -> bool:
+        return self.bounds(self.defined_above)[0] >= 0
 
     def require_nonincreasing(self, pointer: str) -> None:
         u = self.probes(0, math.inf)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import pairwise
 from operator import mul
 from typing import Annotated, Any, Literal, Self
@@ -51,8 +51,12 @@ class Table(Function):
                 raise Refusal(f"knots must increase by finite steps, but {right:g} follows {left:g}", f"/x/{index}")
         return self
 
+    @cached_property
+    def _arrays(self) -> tuple[Array, Array]:
+        return np.array(self.x), np.array(self.y)
+
     def _evaluate(self, u: Array) -> Array:
-        return np.interp(u, self.x, self.y)
+        return np.interp(u, *self._arrays)
 
     def asymptote(self, end: End) -> Asymptote:
         if end != "zero":
@@ -60,7 +64,7 @@ class Table(Function):
         at_zero, at_next_knot = self(np.array([0.0, next((x for x in self.x if x > 0), 1.0)]))
         return level_off(at_zero) if at_zero else level_off(at_next_knot) * Asymptote(power=-1)
 
-    @property
+    @cached_property
     def constant(self) -> float | None:
         return self.y[0] if self.y.count(self.y[0]) == len(self.y) else None
 
@@ -72,6 +76,10 @@ class Table(Function):
 class _Combination(Function):
     terms: Annotated[tuple["AnyFunction", ...], Field(min_length=1, max_length=MAX_TERMS)]
     """The functions to combine."""
+
+    @property
+    def seconds(self) -> float:
+        return sum(term.seconds + 1e-8 for term in self.terms)
 
     @property
     def defined_above(self) -> float:
@@ -102,7 +110,7 @@ class FunctionSum(_Combination):
 
     def _evaluate(self, u: Array) -> Array:
         values = [term(u) for term in self.terms]
-        total, size = np.sum(values, axis=0), np.sum(np.abs(values), axis=0)
+        total, size = reduce(np.add, values), reduce(np.add, map(np.abs, values))
         # What is left of terms that cancel is rounding, which an infinite range would integrate to something large.
         return np.where(np.abs(total) < 4 * np.finfo(float).eps * size, 0.0, total)
 
@@ -140,9 +148,12 @@ class FunctionProduct(_Combination):
     """Names this function."""
 
     def _evaluate(self, u: Array) -> Array:
-        values = np.array([term(u) for term in self.terms])
+        values = [term(u) for term in self.terms]
+        product = reduce(np.multiply, values)
+        if not np.isnan(product).any():
+            return product
         # A factor that has underflowed outweighs one that has overflowed.
-        return np.where((values == 0).any(axis=0) & (u != 0), 0.0, values.prod(axis=0))
+        return np.where((np.array(values) == 0).any(axis=0) & (u != 0), 0.0, product)
 
     def asymptote(self, end: End) -> Asymptote:
         return reduce(mul, (term.asymptote(end) for term in self.terms))

@@ -120,7 +120,8 @@ class CausalIntegral(SectionedIntegral):
         return 1 if self.height.constant is not None else (points + 1) / 2
 
     def instant_seconds(self, points: int) -> float:
-        return points * (4e-8 + 1e-8 * self.nodes_per_instant(points))
+        lagged = 2e-8 + self.kernel.seconds + self.height.seconds + 1e-8 * self.nodes_per_instant(points)
+        return points * lagged + self.activity.seconds
 
     def domain(self, groups: Array) -> Domain:
         return time_domain(groups[:, :, 0], [self.kernel, self.height], self.activity, self.start)

@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -115,6 +116,23 @@ class SectionedIntegral(Integral):
             density = partial(self._density, some, functional, tolerance)
             pieces.append(quadrature.integrate(density, self.domain(some), tolerance, node_seconds=seconds))
         return Estimate.join(pieces)
+
+    def integrate_against(
+        self, groups: Array, functional: Functional, factor: Callable[[Array], Array], tolerance: float
+    ) -> Estimate:
+        """The same with the measure multiplied by a function of time."""
+
+        def density(some: Array, group: Array, anchor: Array, offset: Array) -> Array:
+            return self._density(some, functional, tolerance, group, anchor, offset) * factor(anchor + offset)
+
+        batches = np.array_split(groups, 1 + len(groups) // 256)
+        seconds = 2 * self.instant_seconds(groups.shape[1])
+        return Estimate.join(
+            [
+                quadrature.integrate(partial(density, some), self.domain(some), tolerance, node_seconds=seconds)
+                for some in batches
+            ]
+        )
 
     @property
     def domain_breaks(self) -> int:

@@ -22,6 +22,7 @@ from ambitengine.models.layers import layered_schemes
 from ambitengine.models.sites import Sites
 from ambitengine.models.target import Resolution
 from ambitengine.numerics import quadrature
+from ambitengine.numerics.combinatorics import Order
 from ambitengine.numerics.estimate import Estimate, total
 from ambitengine.numerics.panels import Domain
 from ambitengine.sampling.sampler import Option
@@ -118,22 +119,39 @@ class MixedOU(Integral):
             quadrature.integrate(density, domain, tolerance, node_seconds=1e-5 * groups.shape[1]) * rates.mean_inverse
         )
 
-    def overlap(self, first: Array, second: Array) -> Array:
-        lags, rates = np.abs(second - first)[:, 0], self.rates
+    def _transform(self, lags: Array) -> Array:
+        """∫ e^{−λ·lag} π(dλ)/λ."""
+        rates = self.rates
         if isinstance(rates, GammaRates):
-            return rates.mean_inverse / 2 * np.exp((1 - rates.shape) * np.log1p(lags / rates.rate))
+            return rates.mean_inverse * np.exp((1 - rates.shape) * np.log1p(lags / rates.rate))
         return np.sum(
             [
-                share / (2 * rate) * np.exp(-rate * lags)
+                share / rate * np.exp(-rate * lags)
                 for rate, share in zip(rates.values, rates.probabilities, strict=True)
             ],
             axis=0,
         )
 
-    def cumulants(self, groups: Array, orders: Sequence[tuple[int, ...]]) -> Estimate:
-        if groups.shape[1] == 2 and list(orders) == [(1, 1)]:
-            return Estimate.of(self.overlap(groups[:, 0], groups[:, 1])[None] * self.basis.cumulant(2))
-        return super().cumulants(groups, orders)
+    def overlap(self, first: Array, second: Array) -> Array:
+        return self._transform(np.abs(second - first)[:, 0]) / 2
+
+    def cumulants(self, groups: Array, orders: Sequence[Order]) -> Estimate:
+        rows = []
+        for order in map(np.array, orders):
+            times = groups[:, order > 0, 0]
+            lags = (times - times.min(axis=1, keepdims=True)) @ order[order > 0]
+            rows.append(self.basis.cumulant(int(order.sum())) / order.sum() * self._transform(lags))
+        return Estimate.of(np.array(rows))
+
+    def log_laplace(self, groups: Array, z: Array) -> Estimate:
+        if self.basis.gaussian_moments is None:
+            return super().log_laplace(groups, z)
+        mean, variance = self.basis.gaussian_moments
+        covariance = variance / 2 * self._transform(np.abs(groups - groups.swapaxes(1, 2)))
+        return Estimate.of(
+            mean * self._transform(np.zeros(1)) * z.sum(axis=1, keepdims=True)
+            + np.einsum("qi,bij,qj->qb", z, covariance, z, optimize=True) / 2
+        )
 
     @property
     def extremities(self) -> Sequence[Extremity]:

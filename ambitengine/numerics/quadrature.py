@@ -42,6 +42,7 @@ _TO_LEGENDRE = np.linalg.inv(legendre.legvander(_LOBATTO, _ORDER - 1)).T
 # Just inside the edges, so that a jump at an edge is read from the panel's own side.
 _ABSCISSAE = _LOBATTO * (1 - 2e-14)
 _MAX_ROUNDS = 40
+_CALL_SECONDS = 2e-4
 _DROPPED = 0.1
 _MAX_SPLITS_PER_GROUP = 2000
 _NODES_AT_ONCE = 2**15
@@ -97,7 +98,6 @@ class _Integration:
         self.density, self.domain, self.tolerance, self.node_seconds = density, domain, tolerance, node_seconds
         self.keeps_rule = keeps_rule
         self.groups = len(domain.low)
-        self.seconds = 0.0
         self.accepted: list[tuple[Panels, Array, Array]] = []
         marks = 0 if domain.breaks is None else domain.breaks.size
         budget.require("the quadrature", seconds=marks * 1e-7, floats=8 * marks)
@@ -137,8 +137,7 @@ class _Integration:
 
     def _values(self, segment: Array, u: Array) -> Array:
         """The integrands as they are, in pieces of bounded size."""
-        self.seconds += len(u) * self.node_seconds
-        budget.require("the quadrature", seconds=self.seconds)
+        budget.spend("the quadrature", len(u) * self.node_seconds + _CALL_SECONDS)
         step = max(_ORDER, min(_NODES_AT_ONCE, round(0.02 / self.node_seconds)))
         pieces = []
         for first in range(0, max(len(u), 1), step):
@@ -161,7 +160,7 @@ class _Integration:
         noise = np.abs(values) * (phase_error + 4 * self.leak * (self.segments.kind[segment] == SMOOTHED))
         smoothed = np.flatnonzero(self.segments.kind[segment] == SMOOTHED)
         if len(smoothed):
-            budget.require("the quadrature", seconds=self.seconds + len(smoothed) * len(self.bell) * self.node_seconds)
+            budget.require("the quadrature", seconds=len(smoothed) * len(self.bell) * self.node_seconds)
             for rows in np.array_split(
                 smoothed, min(len(smoothed), 1 + len(smoothed) * len(self.bell) // _NODES_AT_ONCE)
             ):

@@ -180,7 +180,8 @@ class Conditioning:
             )
         budget.require("the volatility's moments", floats=100.0 * coarse.size**2)
         meshes = [coarse]
-        while len(meshes) < (4 if len(coarse.axes) == 1 and coarse.size <= _FEW_CELLS else 3):
+        cheap = coarse.size <= _FEW_CELLS and self.modulator.matrix_seconds(8 * coarse.size) < 1
+        while len(meshes) < (4 if len(coarse.axes) == 1 and cheap else 3):
             meshes.append(meshes[-1].halved())
         return [OnMesh(self.terms, self.modulator, self.points, mesh) for mesh in meshes]
 

@@ -11,7 +11,7 @@ from ambitengine import budget
 from ambitengine.arrays import Array
 from ambitengine.bases import Support
 from ambitengine.errors import NoFormula
-from ambitengine.models.integral import tidied
+from ambitengine.models.integral import monomials, tidied
 from ambitengine.models.latent import Latent, LatentSum, sum_support
 from ambitengine.models.sites import Sites
 from ambitengine.models.target import Target
@@ -27,6 +27,8 @@ from ambitengine.sampling.sampler import Sampler, cheapest
 
 _ROUGHEST_FORMULA = 0.01
 _NO_VARIATION = 1e-14
+_TYPICAL_CELLS = 200
+_GAP_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ class Modulated(Latent):
 
     @property
     def precision(self) -> float:
-        return 1e-6
+        return 1e-5
 
     @property
     def _unmodulated(self) -> LatentSum:
@@ -101,22 +103,24 @@ class Modulated(Latent):
         return Estimate.stack([found.get(order, zero) for order in orders]).replaced(missing, np.nan)
 
     def _scales(self, order: Order) -> bool:
-        """Whether the cumulant is the unmodulated one times a moment of V."""
-        return self.modulator.is_stationary and (
-            sum(order) == 1 or (sum(order) <= 3 and not self._has_conditional_mean)
-        )
+        """Whether the cumulant needs only the mean of a power of V, and that mean is easy to have at all times."""
+        in_time_alone = self.modulator.axes == (0,) and all(term.integral.earliest > -math.inf for term in self.terms)
+        linear = sum(order) == 1 or (sum(order) <= 3 and not self._has_conditional_mean)
+        return linear and (self.modulator.is_stationary or in_time_alone)
 
     def _scaled(self, groups: Array, order: Order) -> Estimate:
-        somewhere = np.zeros((1, len(self.modulator.axes)))
         parts = [Estimate.of(np.zeros(len(groups)))]
         for term in self.terms:
-            if term.integral.basis.cumulant(sum(order)):
-                power = term.power(sum(order))
-                moment = self.modulator.mean(somewhere, power)
-                parts.append(
-                    term.integral.cumulants(groups, [order])[0]
-                    * Estimate(moment, np.abs(moment) * (1e-6 if power % 1 else 1e-10))
-                )
+            integral, seed, power = term.integral, term.integral.basis.cumulant(sum(order)), term.power(sum(order))
+            if not seed or integral.earliest >= groups[..., 0].max():
+                continue
+            if self.modulator.is_stationary:
+                moment = self.modulator.mean(np.zeros((1, len(self.modulator.axes))), power)
+                found, error = integral.cumulants(groups, [order])[0] * moment, 0.0
+            else:
+                curve, error = self.modulator.mean_curve(integral.earliest, float(groups[..., 0].max()), power)
+                found = integral.integrate_against(groups, partial(monomials, np.array([order])), curve, 1e-8)[0] * seed
+            parts.append(found * Estimate(np.ones(1), np.array([error + (1e-6 if power % 1 else 1e-10)])))
         return total(parts)
 
     def _each_group(self, groups: Array, find: Callable[[Conditioning], Estimate]) -> Estimate:
@@ -228,8 +232,10 @@ class Modulated(Latent):
     def _mesh_gap(self, sites: Sites, mesh: Mesh) -> float:
         """What the mesh does to the variance at the first and last sites, over the larger of the two.
 
-        Where that has no formula, the estimate that chose the mesh stands in for it.
+        Where that has no formula or a slow one, the estimate that chose the mesh stands in for it.
         """
+        if self.modulator.matrix_seconds(_TYPICAL_CELLS) > _GAP_SECONDS and self._has_conditional_mean:
+            return mesh.error
         points = sites.at(np.unique([0, sites.size - 1]))
         independent = replace(self, correlation=0.0)
         try:

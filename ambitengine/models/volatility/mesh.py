@@ -19,7 +19,7 @@ from ambitengine.models.sites import Sites
 from ambitengine.models.target import Resolution
 from ambitengine.models.volatility.modulator import Modulator
 
-_MAX_LADDER = 1024
+_MAX_LADDER = 2**13
 _CELLS_ALWAYS_ALLOWED = 2**13
 _CELLS_PER_SITE = 32
 _PROFILE_CELLS = {1: 64, 2: 16, 3: 8}
@@ -130,12 +130,21 @@ class MeshMaker:
         )
         return measure * np.abs(integrand[0]) ** weight.power, place
 
-    def _variogram(self, axis: int, shortest: float, longest: float) -> Callable[[Array], Array]:
+    def _profile(self, axis: int, distances: Array, rows: list[Array], shortest: float, longest: float) -> _Profile:
         lags = np.geomspace(shortest, longest, 24)
         origin = np.maximum(self.site[0, list(self.modulator.axes)], self.modulator.lowest)
         values, unit = self.modulator.roughness(origin, self.modulator.axes.index(axis), lags)
-        logs = np.log(np.maximum.accumulate(values / (unit or 1.0)).clip(1e-30, 1e30))
-        return lambda widths: np.maximum(np.exp(np.interp(np.log(widths), np.log(lags), logs)), self.least_variogram)
+        values = np.maximum.accumulate(values)
+        # The scale is E(∫ weight·V)², to which the pairs of places within any one lag add at least this much.
+        shares = rows[0] / (rows[0][-1] or 1.0)
+        near = (np.interp(distances[1:] + lags[:, None], distances, shares) - shares[1:]) @ np.diff(shares)
+        unit += float((2 * near * (values[-1] - values)).max()) if len(self.modulator.axes) == 1 else 0.0
+        logs = np.log((values / (unit or 1.0)).clip(1e-30, 1e30))
+
+        def variogram(widths: Array) -> Array:
+            return np.maximum(np.exp(np.interp(np.log(widths), np.log(lags), logs)), self.least_variogram)
+
+        return _Profile(distances, np.array(rows), variogram)
 
     def _time_profile(self) -> _Profile:
         now = self.site[0, 0]
@@ -154,7 +163,7 @@ class MeshMaker:
             cumulative = np.concatenate([[0], np.cumsum(self._with_trend(binned, ladder))])
             rows.append(cumulative / (cumulative[-1] or 1.0) * math.sqrt(weight.importance))
         used = ladder[max(np.searchsorted(row, row[-1] * (1 - 1e-9)) for row in rows)]
-        return _Profile(ladder, np.array(rows), self._variogram(0, shortest, max(used, 2 * shortest)))
+        return self._profile(0, ladder, rows, shortest, max(used, 2 * shortest))
 
     def _with_trend(self, binned: Array, ladder: Array) -> Array:
         """Weights by lag, scaled by the size of a modulator that changes over time."""
@@ -176,7 +185,7 @@ class MeshMaker:
             1e-4 * scaled.sum(), 10 * binned[rows[-1]]
         ):
             raise Refusal(
-                "this model grows into the past faster than the kernel decays; give a start", self.modulator.pointer
+                "this model grows into the past too fast for this kernel; give a start", self.modulator.pointer
             )
         return scaled
 
@@ -192,7 +201,7 @@ class MeshMaker:
             )
             rows.append(cumulative / (cumulative[-1] or 1.0) * math.sqrt(weight.importance))
         width = edges[-1] - edges[0]
-        return _Profile(edges - edges[0], np.array(rows), self._variogram(axis, width * 1e-4, width))
+        return self._profile(axis, edges - edges[0], rows, width * 1e-4, width)
 
     def _box(self, points: Array) -> tuple[Array, Array]:
         boxes = [weight.integral.space_box(points, 0.3 * math.sqrt(self.tolerance)) for weight in self.weights]

@@ -1,7 +1,7 @@
 """The model that modulates an integral, seen from that integral's axes: the moments of its powers."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,8 +16,10 @@ from ambitengine.models.integral import Integral
 from ambitengine.models.sites import Sites
 from ambitengine.numerics.interpolation import at_many
 
-_LOG_STEP = 0.5
-_LOG_RANGE = 50
+_LOG_STEP = 0.6
+_LOG_RANGE = 36
+_CURVE_POINTS = 2**14 + 1
+_SLOWEST_MATRIX = 3.0
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,32 @@ class Modulator:
         with self.blamed():
             if self.is_stationary:
                 return np.repeat(self._mean(points[:1], power), len(points))
-            return self._mean(points, power)
+            if points.shape[1] > 1:
+                return self._mean(points, power)
+            times, index = np.unique(points[:, 0], return_inverse=True)
+            kinks = np.array((self.linked.mean or self.linked.level).knots) if self.linked else None
+            return at_many(lambda some: self._mean(some[:, None], power), times, max(self.precision, 1e-8), kinks)[
+                index
+            ]
+
+    def mean_curve(self, low: float, high: float, power: float) -> tuple[Callable[[Array], Array], float]:
+        """For a V in time alone: E V^power between two times, and its relative error on average."""
+        times = low + (high - low) * np.linspace(0, 1, _CURVE_POINTS)
+        means = self.mean(times[:, None], power)
+        return lambda at: np.interp(at, times, means), float(
+            np.abs(np.diff(means, 2)).sum() / 12 / (np.abs(means).sum() or 1)
+        )
+
+    @property
+    def precision(self) -> float:
+        return self.linked.latent.precision if self.linked else 0.0
+
+    def matrix_seconds(self, cells: int) -> float:
+        """The rough cost of `covariance_matrix`."""
+        latent = self.linked.latent if self.linked else None
+        pair = latent.pair_seconds if isinstance(latent, Integral) else (0.03 if self.model.nesting else 1e-4)
+        pairs = cells * cells / 2 if not self.is_stationary else (cells if len(self.axes) > 1 else min(cells, 200))
+        return pairs * pair * (1 if self.linked and self.linked.link == "identity" else 3) + 1e-7 * cells * cells
 
     def _mean(self, points: Array, power: float) -> Array:
         if power == 1:
@@ -66,7 +93,7 @@ class Modulator:
             mean, variance = self.model.cumulants(points[:, None], [(1,), (2,)]).value
             return mean * mean + variance
         if self.linked and self.linked.link == "identity" and power in (0.5, 1.5):
-            return np.array([_half_moment(self.linked, point, power) for point in points])
+            return _half_moment(self.linked, points, power)
         raise NoFormula("a fractional power of the variance has no formula")
 
     def _log_moment(self, groups: Array, powers: Array) -> Array:
@@ -88,9 +115,10 @@ class Modulator:
 
     def covariance_matrix(self, sites: Sites, powers: tuple[float, float]) -> Array:
         """Between all the sites of a grid."""
-        budget.require("the volatility's covariance", seconds=1e-7 * sites.size**2, floats=6.0 * sites.size**2)
+        if self.matrix_seconds(sites.size) > _SLOWEST_MATRIX:
+            raise NoFormula("the covariance of this volatility is too costly to integrate twice")
+        budget.require("the volatility's covariance", floats=6.0 * sites.size**2)
         if not self.is_stationary:
-            budget.require("the volatility's covariance", seconds=2e-5 * sites.size**2)
             first, second = np.indices((sites.size, sites.size)).reshape(2, -1)
             if powers[0] == powers[1]:
                 first, second = np.triu_indices(sites.size)
@@ -110,7 +138,9 @@ class Modulator:
             return self.covariance(np.zeros(points.shape), points, powers)
 
         if len(tables) == 1:
-            return at_many(lambda lag: from_origin(lag[:, None]), lags.coordinates[0], 1e-8)[tables[0][1]]
+            return at_many(lambda lag: from_origin(lag[:, None]), lags.coordinates[0], max(self.precision, 1e-8))[
+                tables[0][1]
+            ]
         cells = np.unravel_index(np.arange(sites.size), sites.shape)
         table = from_origin(lags.points).reshape(lags.shape)
         return table[tuple(index[np.ix_(cell, cell)] for (_, index), cell in zip(tables, cells, strict=True))]
@@ -138,22 +168,22 @@ class Modulator:
         return np.ones(len(lags)), 1.0
 
 
-def _half_moment(model: LinkedModel, point: Array, power: float) -> float:
+def _half_moment(model: LinkedModel, points: Array, power: float) -> Array:
     """E V^p = 1/Γ(−p) ∫₀^∞ (E e^{−uV} − its Taylor terms below order p) u^{−1−p} du, for p = 1/2 or 3/2."""
     if power >= model.latent.tail_index:
-        return math.nan
-    level = float(model.level_at(point[None]).value[0])
+        return np.full(len(points), math.nan)
+    level = model.level_at(points).value
 
-    def log_transform(u: Array) -> Array:
-        return model.latent.log_laplace(point[None, None], -u[:, None]).value[:, 0] - u * level
+    def log_transform(u: Array, rows: slice = slice(None)) -> Array:
+        return model.latent.log_laplace(points[rows, None], -u[:, None]).value - u[:, None] * level[rows]
 
     trial = np.logspace(-30, 30, 31)
-    scale = trial[np.argmax(log_transform(trial) < -0.01)]
+    scale = trial[np.argmax(log_transform(trial, slice(-1, None)) < -0.01)]
     # The remainder after the first Taylor term is soon lost to rounding, so small u is extrapolated instead.
     u = scale * np.exp(np.arange(-_LOG_RANGE if power < 1 else -14, _LOG_RANGE, _LOG_STEP))
     remainder = np.expm1(log_transform(u))
     if power > 1:
-        remainder += u * float(model.cumulants(point[None, None], [(1,)]).value[0, 0])
-    terms = remainder * u**-power
-    ratio = terms[0] / terms[1] if terms[1] else 0.0
-    return float((terms.sum() + terms[0] * ratio / (1 - min(ratio, 0.99))) * _LOG_STEP / math.gamma(-power))
+        remainder += u[:, None] * model.cumulants(points[:, None], [(1,)]).value
+    terms = remainder * u[:, None] ** -power
+    ratio = np.nan_to_num(terms[0] / terms[1]).clip(0, 0.99)
+    return (terms.sum(axis=0) + terms[0] * ratio / (1 - ratio)) * _LOG_STEP / math.gamma(-power)
