@@ -15,7 +15,7 @@ Tolerance = Annotated[float, Field(strict=True, ge=1e-14, le=1)]
 
 
 class FourierMethod(Schema):
-    """The kernel as a damped Fourier series: Benth, Eyjolfsson and Veraart's method for `lss` and `forward_curve`."""
+    """The kernel as a damped Fourier series (Eyjolfsson, "Approximating ambit fields via Fourier methods")."""
 
     type: Literal["fourier"] = "fourier"
     """Names this method."""
