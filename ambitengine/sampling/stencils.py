@@ -1,24 +1,21 @@
 """Fields on an even grid in O(N log N): the same nodes in every cell, each convolved by FFT with its own stencil.
 
-Noise beyond the padded box of cells, if any matters, has nodes of its own; its effect is found at a few of the grid's
-points and interpolated.
+Noise beyond the padded box of cells, if any matters, has nodes of its own.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property, reduce
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from scipy import fft
-from scipy.sparse import csr_array
 
 from ambitengine import budget
 from ambitengine.arrays import Array, Rng
 from ambitengine.sampling.gaussian import FFT_SECONDS, NORMAL_SECONDS
 from ambitengine.sampling.sampler import Sampler
 from ambitengine.sampling.scheme import Cells, Noise, PairedScheme
-from ambitengine.sampling.sparse import SparseScheme
 
 _BATCH_CELLS = 2**15
 _KEPT_SPECTRA_FLOATS = 2**24
@@ -56,9 +53,9 @@ class Frame:
         )
 
     @property
-    def is_complete(self) -> bool:
-        """Every site's stencil lies within the box."""
-        return self.pads == self.reaches
+    def margins(self) -> Array:
+        """How far the box reaches beyond the grid on each axis."""
+        return np.multiply(self.steps, np.add(self.pads, [1, *[0.5] * (len(self.steps) - 1)]))
 
     def lags(self, axis: int) -> Array:
         """From the cell at each place in a stencil to the site."""
@@ -94,27 +91,27 @@ class Stencils:
     gain: float = 1.0
 
 
+@dataclass(frozen=True)
 class FarField:
-    """Noise whose effect is known on the grid of `knots`, a list of indices for each axis."""
+    """Nodes beyond the box of cells."""
 
-    def __init__(self, scheme: SparseScheme, knots: Sequence[Array], counts: Sequence[int], whole: bool) -> None:
-        """`whole` values are taken from the nearest knot, since a mixture of two would not be whole."""
-        self.scheme, self.shape = scheme, tuple(map(len, knots))
-        self.weights = []
-        for indices, count in zip(knots, counts, strict=True):
-            position = np.interp(np.arange(count), indices, np.arange(len(indices)))
-            position = np.rint(position) if whole else position
-            self.weights.append(np.maximum(1 - np.abs(position[:, None] - np.arange(len(indices))), 0))
+    measure: Array
+    place: tuple[Array, ...]
+    spread: Callable[[Array], Array]
+    """(paths, nodes) noise → its (paths, *counts) effect, over the stencils' gain."""
+    integrand: Callable[[Sequence[int]], Array]
+    """A site's index on each axis → the integrand at the nodes, over the stencils' gain."""
+    seconds: float
+    scale: float = 1.0
+    """A factor of the measure."""
+    sums: dict[Hashable, float] = field(default_factory=dict)
+    """Those found so far; the schemes that share these nodes ask for the same."""
 
-    def spread(self, noise: Array) -> Array:
-        values = self.scheme.apply(noise).reshape(len(noise), *self.shape)
-        for weights in self.weights:
-            values = np.tensordot(values, weights, (1, 1))
-        return values
-
-    def integrand(self, site: Sequence[int]) -> Array:
-        mixture = reduce(np.multiply.outer, (weights[index] for weights, index in zip(self.weights, site, strict=True)))
-        return (csr_array(mixture.reshape(1, -1)) @ self.scheme.integrand).toarray()[0]
+    def summed(self, sites: Sequence[Sequence[int]], of: Callable[..., Array]) -> float:
+        key = (of, *map(tuple, sites))
+        if key not in self.sums:
+            self.sums[key] = float(of(*map(self.integrand, sites)) @ self.measure)
+        return self.scale * self.sums[key]
 
 
 class StencilScheme(PairedScheme):
@@ -138,10 +135,12 @@ class StencilScheme(PairedScheme):
         nodes, cells = len(times), math.prod(frame.period)
         size = max(1, _BATCH_CELLS // cells)
         self.batches = [slice(first, min(first + size, nodes)) for first in range(0, nodes, size)]
-        self.cells = [*map(self._cells, self.batches), *(far.scheme.cells if far else ())]
+        self.cells = [self._cells(batch) for batch in self.batches]
+        if far is not None:
+            self.cells = [*self.cells, Cells(far.measure.shape, far.measure * far.scale, lambda: far.place)]
         self.keeps_spectra = nodes * cells <= _KEPT_SPECTRA_FLOATS
         self.seconds = (1 + nodes * (1.3 if self.keeps_spectra else 2.3)) * cells * FFT_SECONDS
-        self.seconds += far.scheme.seconds + 1e-8 * math.prod(frame.counts) if far else 0
+        self.seconds += far.seconds + 1e-8 * math.prod(frame.counts) if far else 0
         self.floats = 4 * min(size, nodes) * cells + 2 * cells
 
     def _cells(self, batch: slice) -> Cells:
@@ -184,7 +183,7 @@ class StencilScheme(PairedScheme):
             field = field.take(np.arange(count) + pad + (reach if axis else 0), axis + 1, mode="wrap")
         values += field
         if self.far is not None:
-            values += self.far.spread(noise(len(self.batches)))
+            values += self.stencils.gain * self.far.spread(noise(len(self.batches)))
         return values.reshape(paths, -1)
 
     def _move_outliers(self, drawn: Array, batch: slice, values: Array) -> None:
@@ -206,11 +205,14 @@ class StencilScheme(PairedScheme):
         step = max(1, 2**20 // math.prod(self.frame.stencil))
         total = 0.0
         for first in range(0, len(measure), step):
-            terms = of(*(self.stencils.values[(slice(first, first + step), *window)] for window in windows))
-            total += float((terms.sum(axis=self.axes[1:]) * measure[first : first + step]).sum())
-        if self.far is not None:
-            total += of(*(self.far.integrand(site) / self.stencils.gain for site in sites)) @ self.far.scheme.measure
-        return total
+            seen = [self.stencils.values[(slice(first, first + step), *window)] for window in windows]
+            if of is np.multiply and seen[0].dtype != bool:
+                every = list(range(seen[0].ndim))
+                by_time = np.einsum(seen[0], every, seen[1], every, [0, 1])
+            else:
+                by_time = of(*seen).sum(axis=self.axes[1:], dtype=np.int32 if seen[0].dtype == bool else float)
+            total += float((by_time * measure[first : first + step]).sum())
+        return total + (self.far.summed(sites, of) if self.far else 0.0)
 
     def _site(self, index: int) -> list[int]:
         return [int(each) for each in np.unravel_index(index, self.frame.counts)]

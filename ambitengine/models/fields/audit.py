@@ -15,7 +15,7 @@ from ambitengine.sampling.scheme import PairedScheme
 
 Audited = TypeVar("Audited", bound=PairedScheme)
 
-_PATIENCE = 4
+_MOST_AUDIT_SECONDS = 1.0
 
 
 class Audit:
@@ -32,7 +32,7 @@ class Audit:
     def wanted(self) -> Array:
         first, second = (self.sites.at(index) for index in self.pairs)
         cheap = self.field.shape.is_flat_in_space and len(first) < 500
-        return self.field.overlap(first, second, 1e-11 if cheap else max(self.tolerance / 30, 1e-11))
+        return self.field.overlap(first, second, 1e-11 if cheap else max(self.tolerance / 20, 1e-11))
 
     def error(self, scheme: PairedScheme) -> float:
         if not self.field.has_covariance:
@@ -42,7 +42,7 @@ class Audit:
             return math.inf
         return gap / largest if largest > 0 else 0.0
 
-    def best(self, schemes: Iterable[Audited]) -> Audited | None:
+    def best(self, schemes: Iterable[Audited], patience: int = 3) -> Audited | None:
         """The first of ever finer schemes that meets the tolerance, or the nearest once they stop improving."""
         best, waited = None, 0
         for scheme in schemes:
@@ -50,9 +50,9 @@ class Audit:
             scheme.error = self.error(scheme)
             if not self.tolerance < scheme.error < math.inf:
                 return scheme
-            waited = 0 if best is None or scheme.error < 0.95 * best.error else waited + 1
+            waited = 0 if best is None or scheme.error < 0.85 * best.error else waited + 1
             best = scheme if best is None or scheme.error < best.error else best
-            if waited > _PATIENCE:
+            if waited >= patience:
                 break
         return best
 
@@ -60,8 +60,8 @@ class Audit:
 def needed_nodes(field: FieldGeometry, tolerance: float) -> float:
     """Roughly how many lattice nodes one ambit set needs. Sharp edges need far more than smooth kernels do."""
     dimension = field.shape.dimension
-    nodes = (3.0, 10.0, 20.0)[dimension - 1] / tolerance
-    return nodes / 10 if field.shape.half_width is None else nodes
+    nodes = (7.0, 40.0, 80.0)[dimension - 1] / tolerance
+    return nodes / 5 if field.shape.half_width is None else nodes
 
 
 def absolute_integrals(field: FieldGeometry, points: Array) -> Array:
@@ -70,3 +70,12 @@ def absolute_integrals(field: FieldGeometry, points: Array) -> Array:
     distinct, index = np.unique(times, return_inverse=True)
     groups = np.pad(distinct[:, None, None], ((0, 0), (0, 0), (0, field.shape.dimension)))
     return field.integrate(groups, np.abs).value[0, index]
+
+
+def scattered_pairs(field: FieldGeometry, sites: Sites) -> tuple[Array, Array]:
+    """Every variance, and as many of the neighbouring and other pairs as quadrature can afford."""
+    first, second = sites.audited_pairs()
+    affordable = max(60, round(_MOST_AUDIT_SECONDS / (0.2 * field.pair_seconds)))
+    kept = first == second
+    kept[np.random.default_rng(0).permutation(np.flatnonzero(~kept))[:affordable]] = True
+    return first[kept], second[kept]

@@ -1,9 +1,8 @@
 """Fields at any sites: a cloud of nodes, dense near the sites and thin far from them, and the jumps of shot noise."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
@@ -11,8 +10,9 @@ from scipy.sparse import csr_array, vstack
 from ambitengine import budget
 from ambitengine.arrays import Array, Rng
 from ambitengine.bases import Jumps
-from ambitengine.models.fields.audit import Audit, absolute_integrals, needed_nodes
+from ambitengine.models.fields.audit import Audit, absolute_integrals, needed_nodes, scattered_pairs
 from ambitengine.models.fields.geometry import FieldGeometry
+from ambitengine.models.fields.profile import Profile
 from ambitengine.models.fields.shape import Shape
 from ambitengine.models.sites import Sites
 from ambitengine.numerics.quadrature import sum_by
@@ -20,17 +20,15 @@ from ambitengine.sampling.lattice_rules import lattice
 from ambitengine.sampling.sampler import Sampler
 from ambitengine.sampling.shot_noise import NEGLIGIBLE
 from ambitengine.sampling.sparse import ENTRY_SECONDS, SparseScheme
-
-if TYPE_CHECKING:
-    from scipy.spatial import cKDTree
+from ambitengine.sampling.stencils import Frame
 
 PAIR_SECONDS = 2.5e-8
 """One value of the integrand."""
 
 _LEAF = 64
+_MOST_SHELLS = 100
 _VALUES_AT_ONCE = 2**18
-_MOST_ENTRIES = 4e7
-_MOST_AUDIT_SECONDS = 1.0
+_MOST_ENTRIES = 2e7
 
 
 class Neighbours:
@@ -69,14 +67,14 @@ class Neighbours:
 
 
 class Cloud:
-    """Nested boxes of lags about every site. The shell between two boxes has a lattice as dense as its mass deserves."""
+    """Nested boxes about every site. The shell between two boxes has a lattice as dense as its mass deserves."""
 
     def __init__(
         self,
         field: FieldGeometry,
         sites: Sites,
         tolerance: float,
-        excluded: Callable[[Sequence[Array]], Array] | None = None,
+        excluded: Frame | None = None,
     ) -> None:
         self.field, self.sites, self.tolerance, self.excluded = field, sites, tolerance, excluded
         self.origin = np.array([axis.min() for axis in sites.coordinates])
@@ -84,35 +82,47 @@ class Cloud:
         self.profile = field.profile(sites.coordinates[0])
         self.shells = self._shells()
 
-    def _shells(self) -> list[tuple[Array, float]]:
-        """The sides of each box, and the number of nodes in it relative to the box that holds the bulk."""
+    def _boxes(self) -> Iterator[Array]:
+        """The sides of boxes that hold ever more of the mass."""
         profile, shape = self.profile, self.field.shape
-        least = 0.02 * min(self.tolerance, 1e-2)
-        shares = 0.25 ** np.arange(1, math.ceil(math.log(least, 0.25)) + 1)
-        boxes = []
+        shares = 0.25 ** np.arange(1, math.ceil(math.log(min(self.tolerance, 1e-2), 0.25)) + 1)
         in_time, in_space = shape.kernel.asymptote("zero").grows, shape.space_kernel.asymptote("zero").grows
-        bulk = profile.box(0.25)
-        for share in shares[-3::-1] if in_time or in_space else ():
-            lag = max(profile.lags.core(share), 1e-11 * self.extent[0]) if in_time else bulk[0]
-            radius = max(profile.radii.core(share), 1e-11 * self.extent[1:].max()) if in_space else profile.box(0.02)[1]
-            boxes.append((lag, min(radius, profile.widest_until(lag)) or radius, share))
-        boxes += [(*profile.box(share), 4 * share) for share in shares]
-        if shape.is_constant and math.isfinite(shape.last_lag * shape.widest):
-            boxes.append((shape.last_lag, shape.widest, shares[-1]))
-        shells: list[tuple[Array, float]] = []
-        for lag, radius, share in boxes:
-            sides = np.array([lag, *[2 * radius] * shape.dimension])
-            if shells and np.prod(sides / shells[-1][0]) < 2:
-                inner, weight = shells.pop()
-                shells.append((np.maximum(sides, inner), weight))
-            else:
-                shells.append((np.maximum(sides, shells[-1][0]) if shells else sides, share**0.5))
-        return shells
+        boxes = []
+        for share in shares[-3::-1] if in_time or in_space else shares[:1] if not shape.is_constant else ():
+            lag = profile.lags.core(share if in_time or not in_space else 0.5)
+            radius = profile.radii.core(share) if in_space else profile.box(0.1)[1]
+            lag, radius = max(lag, 1e-11 * self.extent[0]), max(radius, 1e-11 * self.extent[1:].max())
+            boxes.append((lag, min(radius, profile.widest_until(lag)) or radius))
+        boxes += [profile.box(share) for share in shares]
+        boxes.append(self.field.extent(self.sites.coordinates[0], self.tolerance))
+        logs = np.maximum.accumulate(np.log([[lag, *[2 * radius] * shape.dimension] for lag, radius in boxes]))
+        volumes = logs.sum(axis=1) + 1e-9 * np.arange(len(logs))
+        count = min(round((volumes[-1] - volumes[0]) / math.log(2 + shape.dimension)), _MOST_SHELLS)
+        for volume in np.linspace(volumes[-1], volumes[0], count + 1)[::-1]:
+            yield np.exp([np.interp(volume, volumes, side) for side in logs.T])
+
+    def _shells(self) -> list[tuple[Array, float]]:
+        """The sides of each box, and its relative number of nodes, which evens out the shells' errors."""
+        sides = np.array(list(self._boxes()))
+
+        def masses(profile: Profile) -> Array:
+            held = np.minimum(profile.lags.within(sides[:, 0]), profile.radii.within(sides[:, 1] / 2))
+            return np.diff(held, prepend=0)
+
+        squares = self.field.square_profile(self.sites.coordinates[0])
+        weights = np.maximum(masses(squares), 0.03 * masses(self.profile)).clip(1e-9) ** 0.55
+        reaches = sides * [1, *[0.5] * self.field.shape.dimension]
+        wanted = np.ones(len(sides), bool) if self.excluded is None else (reaches > self.excluded.margins).any(axis=1)
+        wanted[-1] = True
+        return list(zip(sides[wanted], weights[wanted], strict=True))
 
     def _boxes_covered(self, sides: Array) -> float:
         """Roughly how many boxes' worth the union of the sites' boxes is."""
         bounding = float(np.prod(1 + self.extent / sides))
-        if self.sites.is_grid or self.sites.size > 10**5:
+        if self.sites.is_grid:
+            gaps = (np.diff(axis) / side for axis, side in zip(self.sites.coordinates, sides, strict=True))
+            return math.prod(1 + float(np.minimum(gap, 1).sum()) for gap in gaps)
+        if self.sites.size > 10**5:
             return min(bounding, self.sites.size)
         tiles = np.unique(np.floor((self.sites.points - self.origin) / sides), axis=0)
         return min(bounding, self.sites.size, 2.0 * len(tiles))
@@ -122,7 +132,10 @@ class Cloud:
         """The nodes in all, and the entries of the matrix, for each node in the bulk's box."""
         covered = [self._boxes_covered(sides) for sides, _ in self.shells]
         total = sum(boxes * weight for boxes, (_, weight) in zip(covered, self.shells, strict=True))
-        return total, self.sites.size * total / covered[-1]
+        weights, volumes = np.array([(weight, np.log(sides).sum()) for sides, weight in self.shells]).T
+        # A site sees the dense lattices of the other sites too, as far as its own set reaches.
+        shared = np.minimum(np.exp(volumes[-1] - volumes), np.array(covered) * min(1, 2 / covered[-1]))
+        return total, self.sites.size * float(weights @ np.maximum(shared, 1)) / 2
 
     @property
     def most_nodes(self) -> float:
@@ -130,7 +143,7 @@ class Cloud:
 
     @property
     def expected_nodes(self) -> float:
-        return min(needed_nodes(self.field, self.tolerance), self.most_nodes)
+        return min(2 * needed_nodes(self.field, self.tolerance), self.most_nodes)
 
     @property
     def path_seconds(self) -> float:
@@ -143,39 +156,53 @@ class Cloud:
         nodes, entries = self._sizes
         return 0.02 + self.expected_nodes * (nodes * 5e-6 + entries * 4 * PAIR_SECONDS) + 3e-5 * self.sites.size
 
-    def _nodes(self, count: float) -> tuple[Array, Array]:
-        """(axes, N) places from the origin, sorted by time, and their measures."""
-        from scipy.spatial import cKDTree  # Slow to import, and seldom needed.
+    def _union(self, sides: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """The tiles of this size that the sites' boxes touch, and a test for (N, axes) places in those boxes."""
+        axes = [(axis - low) / side for axis, low, side in zip(self.sites.coordinates, self.origin, sides, strict=True)]
+        axes[0] = axes[0] - 0.5
+        if self.sites.is_grid:
+            lines = [np.unique(np.floor(axis - 0.5)[:, None] + [0, 1]) for axis in axes]
 
-        points = self.sites.points - self.origin
+            def on_grid(places: Array) -> Array:
+                bounds = zip(axes, (places / sides).T, strict=True)
+                return np.all([np.searchsorted(a, x - 0.5) < np.searchsorted(a, x + 0.5) for a, x in bounds], axis=0)
+
+            return np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, len(sides)), on_grid
+        from scipy.spatial import KDTree  # Slow to import, and seldom needed.
+
+        centres = np.stack(axes, axis=1)
+        tree, steps = KDTree(centres), np.indices((2,) * len(sides)).reshape(len(sides), -1).T
+        tiles = (np.unique(np.floor(centres - 0.5), axis=0)[:, None] + steps).reshape(-1, len(sides))
+        return np.unique(tiles, axis=0), lambda places: np.isfinite(
+            tree.query(places / sides, p=np.inf, distance_upper_bound=0.5, eps=0)[0]
+        )
+
+    def nodes(self, count: float) -> tuple[Array, Array]:
+        """(axes, N) places from the origin, sorted by time, and their measures."""
         places, measures, inner = [], [], None
         for sides, weight in self.shells:
             budget.checkpoint()
-            centres = points / sides - np.eye(len(sides))[0] / 2
-            tree = cKDTree(np.unique(centres.round(12), axis=0))
-            corners = np.unique(np.floor(centres - 0.5), axis=0)
-            steps = np.indices((2,) * len(sides)).reshape(len(sides), -1).T
-            tiles = np.unique((corners[:, None] + steps).reshape(-1, len(sides)), axis=0)
-            unit = lattice(max(8, round(count * weight)), len(sides)).T
+            tiles, covers = self._union(sides)
+            budget.require("the cloud of nodes", floats=4 * len(sides) * count * weight * self._boxes_covered(sides))
+            unit = lattice(max(13, round(count * weight)), len(sides)).T
             kept = []
             for some in np.array_split(tiles, 1 + len(tiles) * len(unit) // 2**20):
-                nodes = (some[:, None] + unit).reshape(-1, len(sides))
-                nodes = nodes[_covered(tree, nodes)] * sides
-                kept.append(nodes if inner is None else nodes[~_covered(inner[0], nodes / inner[1])])
+                nodes = (some[:, None] + unit).reshape(-1, len(sides)) * sides
+                nodes = nodes[covers(nodes)]
+                nodes = nodes if self.excluded is None else nodes[~self.excluded.holds(tuple((nodes + self.origin).T))]
+                kept.append(nodes if inner is None else nodes[~inner(nodes)])
             places.append(np.concatenate(kept))
             measures.append(np.full(len(places[-1]), np.prod(sides) / len(unit)))
-            inner = tree, sides
-        place, measure = np.concatenate(places), np.concatenate(measures)
+            inner = covers
+        place, measure = np.concatenate([np.zeros((0, len(self.origin))), *places]), np.concatenate([[], *measures])
         measure *= np.nan_to_num(self.field.activity(place[:, 0] + self.origin[0]), posinf=0.0).clip(0)
-        if self.excluded is not None:
-            measure[self.excluded(tuple((place + self.origin).T))] = 0
         order = np.flatnonzero(measure > 0)
         order = order[np.argsort(place[order, 0])]
         return place[order].T.copy(), measure[order]
 
     def scheme(self, count: float) -> SparseScheme:
         budget.require("the cloud of nodes", floats=count * (20 * self._sizes[0] + 3 * self._sizes[1]))
-        place, measure = self._nodes(count)
+        place, measure = self.nodes(count)
         lag, width, *_ = self.shells[-1][0]
         rows, blocks = [], []
         for some, near, values in Neighbours(self.field.shape, self.sites.points - self.origin, lag, width / 2).blocks(
@@ -199,22 +226,29 @@ class Cloud:
 
     def _match_means(self, measure: Array, integrand: csr_array) -> None:
         """Scale in place so that ∫|f| is right at each site; or on average, for a constant that must stay as it is."""
-        wanted, found = absolute_integrals(self.field, self.sites.points), abs(integrand) @ measure
-        if not self.field.shape.is_constant:
-            integrand.data *= np.where(found > 0, wanted / found, 1.0).clip(0.5, 2).repeat(np.diff(integrand.indptr))
-        elif found.any():
-            measure *= wanted.sum() / found.sum()
-
-    def _pairs(self) -> tuple[Array, Array]:
-        first, second = self.sites.audited_pairs()
-        affordable = max(60, round(_MOST_AUDIT_SECONDS / (0.2 * self.field.pair_seconds)))
-        kept = (first == second) & (self.field.activity.constant is not None)
-        others = np.flatnonzero(~kept)
-        kept[np.random.default_rng(0).permutation(others)[:affordable]] = True
-        return first[kept], second[kept]
+        field, points, lengths = self.field, self.sites.points, np.diff(integrand.indptr)
+        wanted = absolute_integrals(field, points)
+        if field.shape.is_constant:
+            measure *= wanted.sum() / (abs(integrand) @ measure).sum() if len(measure) else 1.0
+            return
+        squares = field.overlap(points, points, 1e-8) if field.has_covariance else None
+        for site in np.flatnonzero(lengths):
+            row = slice(*integrand.indptr[site : site + 2])
+            sizes, masses = np.abs(integrand.data[row]), measure[integrand.indices[row]]
+            factors = np.ones(len(sizes))
+            if squares is not None:
+                # The sparse outer shells carry the error of the mean; tilting them spares the variance.
+                first, second = masses * sizes / (masses @ sizes), masses * sizes**2 / (masses @ sizes**2)
+                faint = 1 / (1 + 4 * sizes / (first @ sizes))
+                gap = np.log(wanted[site] / (masses @ sizes)) - np.log(squares[site] / (masses @ sizes**2)) / 2
+                leverage = (first - second) @ faint
+                factors = np.exp(np.nan_to_num(gap * leverage / (leverage**2 + 1e-4)).clip(-1, 1) * faint)
+            integrand.data[row] *= factors * np.nan_to_num(wanted[site] / (masses @ (sizes * factors)), nan=1.0).clip(
+                0.2, 5
+            )
 
     def build(self) -> SparseScheme | None:
-        audit = Audit(self.field, self.sites, self._pairs, self.tolerance)
+        audit = Audit(self.field, self.sites, lambda: scattered_pairs(self.field, self.sites), self.tolerance)
 
         def schemes() -> Iterator[SparseScheme]:
             count = self.expected_nodes
@@ -226,10 +260,6 @@ class Cloud:
                 count = min(count * float(np.clip(1.3 * scheme.error / self.tolerance, 1.6, 8)), self.most_nodes)
 
         return audit.best(schemes())
-
-
-def _covered(tree: "cKDTree", nodes: Array) -> Array:
-    return np.isfinite(tree.query(nodes, p=np.inf, distance_upper_bound=0.5)[0])
 
 
 class FieldShotNoise(Sampler):

@@ -145,7 +145,7 @@ def by_rings(balls: Balls, order: int, shortened: bool) -> Section:
     sides = []
     for own, other in ((0, 1), (1, 0)):
         mine, theirs = balls.radii[own], balls.radii[other]
-        top = np.minimum(np.maximum(mine, np.where(theirs > 0, theirs, 0)), rungs[-1] + apart)
+        top = np.minimum(np.maximum(mine, theirs), rungs[-1] + apart)
         marks = np.stack([0 * apart, apart / 2, apart, mine, theirs, np.abs(apart - theirs), apart + theirs, top])
         edges = np.sort(np.minimum(np.concatenate([marks, np.tile(rungs[:, None], len(apart))]), top), axis=0)
         least = np.where(edges > 0, edges, np.inf).min(axis=0)

@@ -67,6 +67,17 @@ class FieldGeometry(SectionedIntegral):
         span = (float(times.min()), float(times.max())) if self.activity.constant is None else (0.0, 0.0)
         return _profile(self.shape, tuple(powers or self.powers), self.activity, *span)
 
+    def extent(self, times: Array, tolerance: float) -> tuple[float, float]:
+        """The lag and the distance that a scheme must cover. The rest is folded into the mass of its nodes."""
+        shape, share = self.shape, min(tolerance, 1e-2)
+        if shape.is_constant and math.isfinite(shape.last_lag * shape.widest):
+            return shape.last_lag, shape.widest
+        whole, squares = self.profile(times).box(share / 4), self.square_profile(times).box(share / 50)
+        return max(whole[0], squares[0]), max(whole[1], squares[1])
+
+    def square_profile(self, times: Array) -> Profile:
+        return self.profile(times, [min(2.0, max(self.powers))])
+
     def space_box(self, points: Array, share: float) -> tuple[Array, Array]:
         radius = self.profile(points[:, 0]).box(share)[1]
         return points[:, 1:].min(axis=0) - radius, points[:, 1:].max(axis=0) + radius
@@ -134,7 +145,7 @@ class FieldGeometry(SectionedIntegral):
     def _order(self, points: int, tolerance: float) -> int:
         digits = -math.log10(tolerance)
         if points == 2:
-            order = round(2 * digits)
+            order = round(2.4 * digits) - 4
         elif self.shape.is_flat_in_space:
             order = round(1.6 * digits) if points <= _FEW_POINTS else 4
         else:
@@ -239,7 +250,8 @@ class FieldGeometry(SectionedIntegral):
 
     def _distinct_overlaps(self, starts: Array, lags: Array, apart: Array, tolerance: float) -> Array:
         columns = np.stack([starts, lags, apart], axis=1)
-        keys = columns.view(np.int64) + [0, 64, 64] >> np.array([0, 7, 7])  # Lags that differ by rounding are one.
+        # Lags that differ only in their last bits are one.
+        keys = (columns.view(np.int64) + np.array([0, 64, 64])) >> np.array([0, 7, 7])
         _, chosen, index = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         budget.require("the covariances", seconds=len(chosen) * self.pair_seconds * (1 if tolerance < 1e-8 else 0.2))
         groups = np.zeros((len(chosen), 2, self.shape.dimension + 1))

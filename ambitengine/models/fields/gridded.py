@@ -1,9 +1,9 @@
 """Planning the stencil scheme for a field on an even grid."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import product
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from ambitengine import budget
 from ambitengine.arrays import Array
 from ambitengine.models.fields.audit import Audit, absolute_integrals, needed_nodes
-from ambitengine.models.fields.cloud import Cloud
+from ambitengine.models.fields.far import far_field
 from ambitengine.models.fields.geometry import FieldGeometry
 from ambitengine.models.fields.nodes import Cell
 from ambitengine.models.sites import Sites
@@ -19,15 +19,11 @@ from ambitengine.models.target import Resolution
 from ambitengine.sampling.convolution import HEAVIEST_TAIL
 from ambitengine.sampling.gaussian import FFT_SECONDS
 from ambitengine.sampling.sampler import ROUNDING
-from ambitengine.sampling.sparse import SparseScheme
 from ambitengine.sampling.stencils import FarField, Frame, Stencils, StencilScheme
 
-_FOLDED_SHARE = 0.02
-"""Of the tolerance: a tail with less of the mass is not simulated apart, but folded into the nodes' measure."""
-_SMALL_BOX = 2**18
+_SMALL_BOX = 2**16
 _STENCIL_BYTES = 2**28
 _MOST_NODES = 2**15
-_MOST_KNOTS = 900
 _AUDITED_TIMES = 64
 
 
@@ -35,14 +31,13 @@ class GridPlan:
     def __init__(self, field: FieldGeometry, sites: Sites, tolerance: float, resolution: Resolution | None) -> None:
         self.field, self.sites, self.tolerance = field, sites, tolerance
         self.profile = field.profile(sites.coordinates[0])
-        extent = self.profile.box(_FOLDED_SHARE * min(tolerance, 1e-2))
-        if field.shape.is_constant and math.isfinite(field.shape.last_lag * field.shape.widest):
-            extent = field.shape.last_lag, field.shape.widest
-        self.frame = self._frame(extent)
+        extent = field.extent(sites.coordinates[0], tolerance)
+        self.frame, self.truncated = self._frame(extent)
         self.cell = Cell(field.shape, self.frame, self.profile, extent, resolution)
         self.audit = Audit(field, sites, self._pairs, tolerance)
 
-    def _frame(self, extent: tuple[float, float]) -> Frame:
+    def _frame(self, extent: tuple[float, float]) -> tuple[Frame, bool]:
+        """The cells about the grid, and whether they leave out noise that matters."""
         counts, dimension = self.sites.shape, self.field.shape.dimension
         lengths = [extent[0], *[extent[1]] * dimension]
         # An axis with one coordinate may take any step: a few cells across the bulk of the set do well.
@@ -55,15 +50,11 @@ class GridPlan:
         needed = [max(each, 0) for each in needed]
         origin = tuple(float(axis[0]) for axis in self.sites.coordinates)
         frame = Frame(origin, tuple(steps), counts, tuple(needed), tuple(needed))
-        if math.prod(map(float, frame.box)) <= max(_SMALL_BOX, 3 * 2**dimension * self.sites.size):
-            return frame
         pads = [min(each, max(count // 2, 8)) for each, count in zip(needed, counts, strict=True)]
         reaches = [min(each, pad + count - 1) for each, pad, count in zip(needed, pads, counts, strict=True)]
-        self.truncated = pads != needed
-        return replace(frame, pads=tuple(pads), reaches=tuple(reaches))
-
-    truncated = False
-    """The box of cells leaves out noise that matters."""
+        short = replace(frame, pads=tuple(pads), reaches=tuple(reaches))
+        affordable = max(_SMALL_BOX, 4 * math.prod(short.box))
+        return (frame, False) if math.prod(frame.box) <= affordable else (short, True)
 
     @property
     def is_stationary(self) -> bool:
@@ -110,12 +101,12 @@ class GridPlan:
     @property
     def setup_seconds(self) -> float:
         stencils = self.expected_nodes * math.prod(self.frame.stencil) * 2e-7
-        return 0.01 + stencils + 30 * self.field.pair_seconds + self.truncated * 1.0
+        return 0.02 + stencils + 150 * self.field.pair_seconds + self.truncated * 0.3
 
     def _pairs(self) -> tuple[Array, Array]:
         """Lags on a ladder along each axis and between the axes, and variances and neighbours where they differ."""
         counts, frame = np.array(self.sites.shape), self.frame
-        costly = self.field.pair_seconds > 2e-3 or math.prod(frame.stencil) > 2**18
+        costly = self.field.pair_seconds > 2e-3 or math.prod(frame.stencil) * self._lattice_size > 2**19
         rungs = {2: 11, 3: 5, 4: 3}[len(counts)] - costly * {2: 4, 3: 2, 4: 1}[len(counts)]
         farthest = np.minimum(counts - 1, np.array(frame.stencil) + 1)
         ladders = [
@@ -137,8 +128,9 @@ class GridPlan:
         starts = np.maximum(-lags, 0)
         if not self.is_stationary:
             rng = np.random.default_rng(0)
+            thinning = (4 if costly else 1) * (4 if self.field.activity.constant is not None else 1)
             starts += rng.integers(counts - np.abs(lags))
-            times = np.unique(np.linspace(0, counts[0] - 1, _AUDITED_TIMES // (4 if costly else 1)).astype(int))
+            times = np.unique(np.linspace(0, counts[0] - 1, _AUDITED_TIMES // thinning).astype(int))
             for lag in np.concatenate([[0 * counts], np.eye(len(counts), dtype=int)[counts > 1]]):
                 more = rng.integers(counts - lag, size=(len(times), len(counts)))
                 more[:, 0] = np.minimum(times, counts[0] - 1 - lag[0])
@@ -152,12 +144,12 @@ class GridPlan:
             "the stencils", floats=8.0 * math.prod(self.frame.period) + self.cell.parts * math.prod(self.frame.stencil)
         )
         sliced = None
-        if self.is_exact or self._sliced_size <= 2 * self._lattice_size:
+        if self.is_exact or self._sliced_size <= 1.3 * self._lattice_size:
             sliced = self.audit.best(self._sliced())
         if sliced is not None and not sliced.error > self.tolerance:
             sliced.exact = self.is_exact and sliced.error <= ROUNDING
             return sliced
-        schemes = [scheme for scheme in (sliced, self.audit.best(self._latticed())) if scheme is not None]
+        schemes = [scheme for scheme in (sliced, self.audit.best(self._latticed(), 3 if self.truncated else round(math.log(10, self._growth)))) if scheme is not None]
         return min(schemes, key=lambda scheme: scheme.error, default=None)
 
     def _sliced(self) -> Iterator[StencilScheme]:
@@ -168,21 +160,25 @@ class GridPlan:
                 return
             yield from self._scheme(self.cell.stencils(offsets, measure), 1.0)
 
+    @property
+    def _growth(self) -> float:
+        """Some lattices suit a set far better than others; where paths cost more than trials, it pays to try many."""
+        return 1.1 if math.prod(self.frame.box) > 20 * math.prod(self.frame.stencil) and not self.truncated else 1.618
+
     def _latticed(self) -> Iterator[StencilScheme]:
-        count, following, last = 1, 2, 0
-        start = self._lattice_size / (3 if self.field.has_covariance else 1)
-        while count <= self._most_nodes:
-            size = max(1, round(count / self.cell.parts))
-            if size > last and (following > min(start, self._most_nodes)):
-                last = size
-                yield from self._scheme(self.cell.stencils(*self.cell.lattice_nodes(count)), count / self._lattice_size)
-            count, following = following, count + following
+        parts, most = self.cell.parts, self._most_nodes
+        each = max(1, round(self._lattice_size / parts / (3 if self.field.has_covariance else 1)))
+        while each * parts <= most:
+            stencils = self.cell.stencils(*self.cell.lattice_nodes(each * parts))
+            yield from self._scheme(stencils, each * parts / self._lattice_size)
+            each = max(each + 1, round(each * self._growth))
 
     def _scheme(self, stencils: Stencils, fineness: float) -> Iterator[StencilScheme]:
         """With the nodes' measure and the integrand scaled so that ∫|f| and ∫f² are the model's."""
         if not len(stencils.measure):
             return
-        far, field = self._far(fineness), self.field
+        far = self._far_fields(1 if fineness < 1.5 else 4 if fineness < 4 else 12) if self.truncated else None
+        field = self.field
         activity = field.activity if field.activity.constant is None else field.activity.constant
         scheme = StencilScheme(self.frame, stencils, activity, far)
         sites, (absolute, square) = self._anchors, self._anchored_integrals
@@ -191,9 +187,7 @@ class GridPlan:
         known = [ratio for ratio in (by_mean, by_variance) if 0 < ratio < math.inf] or [1.0]
         gain = 1.0 if field.shape.is_constant else known[-1] / known[0]
         stencils = replace(stencils, measure=stencils.measure * known[0] / gain, gain=stencils.gain * gain)
-        if far is not None:
-            own = far.scheme
-            far = self._far_field(SparseScheme(own.measure * known[0] / gain, own.integrand * gain, own.place))
+        far = None if far is None else replace(far, scale=known[0] / gain)
         yield StencilScheme(self.frame, stencils, activity, far, self._largest_draw)
 
     @cached_property
@@ -219,36 +213,6 @@ class GridPlan:
         sizes = np.abs(basis.sample(np.random.default_rng(0), self.profile.volume, (256,)))
         return 1e7 * float(np.sort(sizes)[4])
 
-    # The noise beyond the box.
-
     @cached_property
-    def _knots(self) -> list[Array]:
-        counts, left = self.sites.shape, float(_MOST_KNOTS)
-        knots = {}
-        for rank, axis in enumerate(np.argsort(counts)):
-            count = min(counts[axis], math.floor(left ** (1 / (len(counts) - rank)) + 1e-9), 256)
-            knots[int(axis)], left = (
-                np.unique(np.linspace(0, counts[axis] - 1, count).round().astype(int)),
-                left / count,
-            )
-        return [knots[axis] for axis in range(len(counts))]
-
-    @cached_property
-    def _cloud(self) -> Cloud:
-        sites = Sites.grid(*(axis[knots] for axis, knots in zip(self.sites.coordinates, self._knots, strict=True)))
-        return Cloud(self.field, sites, self.tolerance, self.frame.holds)
-
-    @cached_property
-    def _far_schemes(self) -> dict[float, SparseScheme]:
-        return {}
-
-    def _far(self, fineness: float) -> FarField | None:
-        if not self.truncated:
-            return None
-        nodes = min(needed_nodes(self.field, self.tolerance) * (1 if fineness < 2 else 4), self._cloud.most_nodes)
-        if nodes not in self._far_schemes:
-            self._far_schemes[nodes] = self._cloud.scheme(nodes)
-        return self._far_field(self._far_schemes[nodes])
-
-    def _far_field(self, scheme: SparseScheme) -> FarField:
-        return FarField(scheme, self._knots, self.sites.shape, self.field.shape.is_constant)
+    def _far_fields(self) -> Callable[[float], FarField | None]:
+        return cache(lambda fineness: far_field(self.field, self.sites, self.frame, self.tolerance, fineness))

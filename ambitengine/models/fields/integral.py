@@ -9,12 +9,16 @@ import numpy as np
 from ambitengine.models.fields.cloud import Cloud, FieldShotNoise
 from ambitengine.models.fields.geometry import FieldGeometry
 from ambitengine.models.fields.gridded import GridPlan
+from ambitengine.models.fields.sweep import Sweep
 from ambitengine.models.integral import Zero
 from ambitengine.models.sites import Sites
 from ambitengine.models.target import Resolution
 from ambitengine.sampling.sampler import Option, Sampler
 from ambitengine.sampling.scheme import Scheme
 from ambitengine.sampling.stencils import Filtered
+
+_SLOWEST_SHOTS = 1e-3
+"""Seconds a site: beyond this, being exact is not worth the wait."""
 
 
 @dataclass(frozen=True)
@@ -34,21 +38,29 @@ class FieldIntegral(FieldGeometry):
             cells = math.prod(1 + (high - low) / resolution.spacing)
             option = replace(option, seconds=option.seconds * (1 + cells / self.nodes_per_instant(sites.size)))
         # The slices are exact only on a line, or between two balls.
-        return replace(option, exact=option.exact and not self._has_fixed_order(sites.size))
+        return replace(option, setup=5 * option.setup, exact=option.exact and not self._has_fixed_order(sites.size))
 
     def fast_schemes(self, sites: Sites, tolerance: float, resolution: Resolution | None) -> Iterator[Option[Scheme]]:
+        options: list[Option[Scheme]] = []
         if sites.is_even and sites.size > 1:
             plan = GridPlan(self, sites, tolerance, resolution)
-            yield Option(plan.build, plan.path_seconds, plan.setup_seconds, plan.is_exact)
+            options.append(Option(plan.build, plan.path_seconds, plan.setup_seconds, plan.is_exact))
+        if self.shape.dimension == 1 and self.shape.is_flat_in_space and not (resolution and resolution.spacing):
+            sweep = Sweep(self, sites, tolerance, (resolution or Resolution()).edges)
+            options.append(Option(sweep.build, sweep.path_seconds, sweep.setup_seconds))
         cloud = Cloud(self, sites, tolerance)
-        yield Option(cloud.build, cloud.path_seconds, cloud.setup_seconds)
+        # A cloud that memory keeps too thin is only a last resort.
+        if not options or cloud.expected_nodes < cloud.most_nodes:
+            options.append(Option(cloud.build, cloud.path_seconds, cloud.setup_seconds))
+        yield from options
 
     def fast_samplers(self, sites: Sites, tolerance: float) -> Iterator[Option[Sampler]]:
         if self.basis.jumps(1.0) is not None:
             jumps = self.basis.jumps(self.profile(sites.coordinates[0][:1]).volume)
             if jumps is not None:
                 shots = FieldShotNoise(self, sites, jumps)
-                yield Option(lambda: shots, shots.seconds, 3e-6 * sites.size, exact=True)
+                if shots.seconds < _SLOWEST_SHOTS * max(sites.size, 100):
+                    yield Option(lambda: shots, shots.seconds, 3e-6 * sites.size, exact=True)
         mean, variance = self.basis.gaussian_moments or (0.0, 0.0)
         if variance and sites.is_even and sites.size > 1:
             plan = GridPlan(self, sites, tolerance, None)

@@ -127,7 +127,7 @@ class Cell:
     # Slices, in one dimension.
 
     def _phases(self, offsets: Array) -> Array:
-        """(n, lags) distances from 0, in steps, of the places in the cell where the sets' edges lie at n time offsets."""
+        """(n, lags) distances from the cell's middle, in steps, of the sets' edges at n offsets in time."""
         radii = self.shape.radius(offsets[:, None] + self.frame.lags(0)) / self.frame.steps[1]
         return np.where(radii < self.frame.reaches[1] + 0.5, np.abs(radii - np.rint(radii)), 0.0)
 
@@ -137,7 +137,7 @@ class Cell:
         if self.shape.dimension > 1:
             return None
         count = max(2 * len(_distinct(row)) + 1 for row in self._phases(self.spans[0] * np.array([0.137, 0.719])))
-        return count if count <= (_MOST_SLICES if self.shape.is_constant else 7) else None
+        return count if count <= _MOST_SLICES else None
 
     def sliced_nodes(self, precision: float, powers: tuple[float, ...]) -> tuple[Array, Array]:
         """Gauss nodes in time, and at each of them the pieces between the edges."""
@@ -200,14 +200,15 @@ class Cell:
 def _graded(spread: Spread, span: float, step: float, mirrored: bool, dimension: int = 1) -> tuple[Array, Array]:
     """Offsets up to `span`, and the share of the mass that lies below each when all the cells are folded onto one."""
     edges = np.unique(np.concatenate([np.linspace(0, span, 65), np.geomspace(max(span * 1e-40, 1e-305), span, 800)]))
-    shifts = step * np.arange(_FOLDED_CELLS)[:, None]
-    shares = (spread.within(shifts + edges) - spread.within(shifts)).sum(axis=0)
-    if mirrored:
-        shares += (spread.within(shifts[1:]) - spread.within(shifts[1:] - edges)).sum(axis=0)
+    shifts = step * np.arange(1, _FOLDED_CELLS)[:, None]
+    # Shorter offsets would be lost to rounding beside a whole step.
+    folded = edges * (edges > 1e-9 * step)
+    others = spread.within(shifts + folded) - spread.within(shifts - mirrored * folded)
+    shares = spread.within(edges) + others.sum(axis=0)
     even = edges / span
     shares = shares + max(1 - shares[-1], 0.25) * even
     shares /= shares[-1]
-    if np.max(np.diff(shares) / np.diff(even)) < _UNEVEN * dimension:
+    if np.max(shares[1:] / even[1:]) < _UNEVEN * dimension:
         return np.array([0, span]), np.array([0.0, 1.0])
     rising = np.diff(shares, prepend=-1) > 0
     return edges[rising], shares[rising]
