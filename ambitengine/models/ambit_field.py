@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import ClassVar, Literal
 
 from ambitengine.bases import AnyBasis
+from ambitengine.errors import nested
 from ambitengine.functions import ONE, AnyFunction
 from ambitengine.models.fields.integral import FieldIntegral
 from ambitengine.models.fields.shape import Shape
@@ -53,6 +54,12 @@ class AmbitField(ModulatedModel):
     @property
     def axes(self) -> tuple[str, ...]:
         return ("t", "x", "y", "z")[: self.dimension + 1]
+
+    def require_shapes(self) -> None:
+        self._shape_of(self).require_representable()
+        if self.drift is not None:
+            with nested("/drift"):
+                self._shape_of(self.drift).require_representable()
 
     def _shape_of(self, term: "AmbitField | FieldDrift") -> Shape:
         return Shape(self.dimension, term.half_width, term.depth or math.inf, term.kernel, term.space_kernel)

@@ -104,6 +104,8 @@ class FarField:
     seconds: float
     scale: float = 1.0
     """A factor of the measure."""
+    gains: Array | None = None
+    """A factor of the integrand at each site."""
     sums: dict[Hashable, float] = field(default_factory=dict)
     """Those found so far; the schemes that share these nodes ask for the same."""
 
@@ -111,7 +113,8 @@ class FarField:
         key = (of, *map(tuple, sites))
         if key not in self.sums:
             self.sums[key] = float(of(*map(self.integrand, sites)) @ self.measure)
-        return self.scale * self.sums[key]
+        gain = 1.0 if self.gains is None else math.prod(self.gains[tuple(site)] for site in sites)
+        return self.scale * gain * self.sums[key]
 
 
 class StencilScheme(PairedScheme):
@@ -183,7 +186,8 @@ class StencilScheme(PairedScheme):
             field = field.take(np.arange(count) + pad + (reach if axis else 0), axis + 1, mode="wrap")
         values += field
         if self.far is not None:
-            values += self.stencils.gain * self.far.spread(noise(len(self.batches)))
+            gains = self.stencils.gain * (1.0 if self.far.gains is None else self.far.gains)
+            values += gains * self.far.spread(noise(len(self.batches)))
         return values.reshape(paths, -1)
 
     def _move_outliers(self, drawn: Array, batch: slice, values: Array) -> None:

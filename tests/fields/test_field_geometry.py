@@ -158,3 +158,17 @@ def test_a_spacing_is_kept_to(fields):
     low, high = field.space_box(point, 1e-3)
     assert np.diff(np.unique(place[1][(place[1] > low[0]) & (place[1] < high[0])])).max() <= 0.1 + 1e-12
     assert integrand[0] ** 2 @ measure == pytest.approx(field.overlap(point, point)[0], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"half_width": 1e200, "depth": 1, "dimension": 3},
+        {"half_width": 1, "depth": 1e300},
+        {"half_width": 1, "kernel": {"type": "exponential", "rate": 1e-300}},
+        {"depth": 1, "space_kernel": {"type": "exponential", "rate": 1e300}},
+    ],
+)
+def test_lengths_beyond_floating_point_are_refused(fields):
+    with pytest.raises(ValidationError, match="other units"):
+        AmbitField(basis=GAUSSIAN, **fields)

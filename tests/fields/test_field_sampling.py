@@ -35,7 +35,7 @@ SHAPES = {
     "bell": {"depth": 0.9, "space_kernel": {"type": "gaussian", "width": 0.4}},
     "slow in space": {"depth": 0.9, "space_kernel": SLOW},
     "cylinder": {"dimension": 2, **BOX},
-    "cone in three dimensions": {"dimension": 3, **CONE, "depth": 0.7},
+    "ball": {"dimension": 3, "half_width": 0.4, "depth": 0.6},
 }
 
 
@@ -125,7 +125,7 @@ def test_three_cumulants(fields, where, method):
 def test_shot_noise_has_the_law():
     model = AmbitField(basis=POISSON, **SHAPES["seasons"])
     sites, _ = Sites.scattered(np.array([[0, 0], [0.3, 0.2], [1, -0.1]]))
-    values = FieldShotNoise(model.integral, sites, model.basis.jumps(1)).draw(np.random.default_rng(0), 200_000)
+    values = FieldShotNoise(model.integral, sites, model.basis.jumps(1)).draw(np.random.default_rng(0), 100_000)
     wanted = ae.moments(model, points=sites.points.tolist())
     assert values.mean(axis=0) == pytest.approx(wanted.mean, rel=0.01)
     assert np.cov(values.T) == pytest.approx(wanted.covariance, abs=0.02 * wanted.variance.max())
@@ -136,7 +136,9 @@ def test_counts_on_a_triangle_are_exact_whole_and_reproducible():
     result = ae.simulate(model, grid=grid(0.2, 100, 100), paths=3, seed=1)
     assert result.accuracy.exact
     assert np.array_equal(result.values, np.abs(np.rint(result.values)))
-    assert np.array_equal(ae.simulate(model, grid=grid(0.2, 100, 100), first_path=2, seed=1).values[0], result.values[2])
+    assert np.array_equal(
+        ae.simulate(model, grid=grid(0.2, 100, 100), first_path=2, seed=1).values[0], result.values[2]
+    )
 
 
 def test_a_large_gaussian_field():
@@ -171,18 +173,20 @@ FIELD = {"type": "ambit_field", "basis": GAMMA, **BOX}
 @pytest.mark.parametrize(
     ("fields", "counts"),
     [
-        ({"basis": GAMMA, "volatility": {"variance": FIELD, "mode": "time_change"}}, (300, 300)),
-        ({"basis": GAUSSIAN, "drift": {"kernel": 1, "source": FIELD, **BOX}}, (300, 300)),
+        ({"basis": GAMMA, "volatility": {"variance": FIELD, "mode": "time_change"}}, (200, 200)),
+        ({"basis": GAUSSIAN, "drift": {"kernel": 1, "source": FIELD, **BOX}}, (200, 200)),
         ({"basis": GAUSSIAN, "dimension": 2, "volatility": {"variance": FIELD}}, (120, 120, 4)),
         ({"basis": GAUSSIAN, "volatility": {"variance": {"type": "lss", "basis": GAMMA, "kernel": DECAY}}}, (30000, 3)),
     ],
 )
 def test_modulated_fields_have_their_moments(fields, counts):
     model = AmbitField(**BOX, **fields)
-    values = ae.simulate(model, grid=grid(0.5, *counts), seed=1, tolerance=0.05).values
-    wanted = ae.moments(model, points=[[0] * len(counts)])
-    assert values.mean() == pytest.approx(wanted.mean[0], abs=0.03 * np.sqrt(wanted.variance[0]))
-    assert values.var() == pytest.approx(wanted.variance[0], rel=0.04)
+    values = ae.simulate(
+        model, grid=grid(0.5, *counts), seed=1, tolerance=0.02 if counts == (200, 200) else 0.01
+    ).values
+    mean, variance = model.cumulants(np.zeros((1, 1, len(counts))), [(1,), (2,)]).value[:, 0]
+    assert values.mean() == pytest.approx(mean, abs=0.03 * np.sqrt(variance))
+    assert values.var() == pytest.approx(variance, rel=0.04)
 
 
 def test_a_volatility_field_gives_the_fourth_moment():

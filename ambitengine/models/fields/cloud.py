@@ -173,9 +173,14 @@ class Cloud:
         centres = np.stack(axes, axis=1)
         tree, steps = KDTree(centres), np.indices((2,) * len(sides)).reshape(len(sides), -1).T
         tiles = (np.unique(np.floor(centres - 0.5), axis=0)[:, None] + steps).reshape(-1, len(sides))
-        return np.unique(tiles, axis=0), lambda places: np.isfinite(
-            tree.query(places / sides, p=np.inf, distance_upper_bound=0.5, eps=0)[0]
-        )
+
+        def near_points(places: Array) -> Array:
+            scaled = places / sides
+            inside = ((scaled > centres.min(axis=0) - 0.5) & (scaled < centres.max(axis=0) + 0.5)).all(axis=1)
+            inside[inside] = np.isfinite(tree.query(scaled[inside], p=np.inf, distance_upper_bound=0.5)[0])
+            return inside
+
+        return np.unique(tiles, axis=0), near_points
 
     def nodes(self, count: float) -> tuple[Array, Array]:
         """(axes, N) places from the origin, sorted by time, and their measures."""

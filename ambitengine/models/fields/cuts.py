@@ -200,8 +200,9 @@ def by_lines(balls: Balls, order: int, shortened: bool, grid: list[Array]) -> Se
         chords = np.sqrt(np.maximum(np.minimum(radii, rungs.max() if len(rungs) else np.inf) ** 2 - squares, 0))
         ends = np.where(chords > 0, centres + np.array([-1, 1])[:, None, None] * chords, np.nan).reshape(2 * points, -1)
         low, high = np.fmin.reduce(ends), np.fmax.reduce(ends)
-        marks = [ends]
-        if axis == 1 and points <= _MOST_CROSSED and shape.dimension == 2 + (points <= 3) * (shape.dimension == 3):
+        # Where three spheres meet there is a kink that no edge marks, so the last axis is cut evenly too.
+        marks = [ends, np.linspace(low, high, 10 if axis == 2 and points <= _MOST_CROSSED else 0)]
+        if axis == 1 and points <= (_MOST_CROSSED if shape.dimension == 2 else 3):
             marks.append(_crossings(balls.centres[:2][:, :, instant], chords))
         if len(ladder):
             steps = np.sort((centres + ladder[:, None, None]).reshape(-1, len(instant)), axis=0)
@@ -212,7 +213,7 @@ def by_lines(balls: Balls, order: int, shortened: bool, grid: list[Array]) -> Se
             edges = np.sort(np.concatenate([edges, np.clip(grid[axis][:, None], low, high)]), axis=0)
         nodes = order if axis or len(ladder) else 1
         budget.require("the rule across space", floats=1.0 * (points + 2) * nodes * edges.size)
-        line, place, weight = _between(edges, min(nodes, 2) if grid else nodes, axis > 0)
+        line, place, weight = _between(edges, min(nodes, 3) if grid and len(grid[axis]) else nodes, axis > 0)
         instant, measure = instant[line], measure[line] * weight
         squares = squares[:, line] + (place - centres[:, line]) ** 2
         position = [place, *(each[line] for each in position)]

@@ -25,6 +25,7 @@ _SMALL_BOX = 2**16
 _STENCIL_BYTES = 2**28
 _MOST_NODES = 2**15
 _AUDITED_TIMES = 64
+_FEW_SITES = 24
 
 
 class GridPlan:
@@ -105,8 +106,12 @@ class GridPlan:
 
     def _pairs(self) -> tuple[Array, Array]:
         """Lags on a ladder along each axis and between the axes, and variances and neighbours where they differ."""
+        if self.sites.size <= _FEW_SITES:
+            return self.sites.audited_pairs()
         counts, frame = np.array(self.sites.shape), self.frame
-        costly = self.field.pair_seconds > 2e-3 or math.prod(frame.stencil) * self._lattice_size > 2**19
+        costly = (
+            self.truncated or self.field.pair_seconds > 2e-3 or math.prod(frame.stencil) * self._lattice_size > 2**19
+        )
         rungs = {2: 11, 3: 5, 4: 3}[len(counts)] - costly * {2: 4, 3: 2, 4: 1}[len(counts)]
         farthest = np.minimum(counts - 1, np.array(frame.stencil) + 1)
         ladders = [
@@ -122,13 +127,12 @@ class GridPlan:
                 ),
             ]
         )
-        # The nodes are not symmetric in space, so every other lag points the other way.
-        flips = np.where(np.arange(len(lags))[:, None] % 2, [1, -1, 1, -1][: len(counts)], 1)
-        lags = np.unique(lags * np.where(lags[:, :1] > 0, flips, 1), axis=0)
+        # The nodes are not symmetric in space, so lags point both ways.
+        lags = np.unique(np.concatenate([lags, lags[lags[:, 0] > 0] * [1, -1, 1, -1][: len(counts)]]), axis=0)
         starts = np.maximum(-lags, 0)
         if not self.is_stationary:
             rng = np.random.default_rng(0)
-            thinning = (4 if costly else 1) * (4 if self.field.activity.constant is not None else 1)
+            thinning = 1 if self.field.activity.constant is None else 8
             starts += rng.integers(counts - np.abs(lags))
             times = np.unique(np.linspace(0, counts[0] - 1, _AUDITED_TIMES // thinning).astype(int))
             for lag in np.concatenate([[0 * counts], np.eye(len(counts), dtype=int)[counts > 1]]):
@@ -149,7 +153,14 @@ class GridPlan:
         if sliced is not None and not sliced.error > self.tolerance:
             sliced.exact = self.is_exact and sliced.error <= ROUNDING
             return sliced
-        schemes = [scheme for scheme in (sliced, self.audit.best(self._latticed(), 3 if self.truncated else round(math.log(10, self._growth)))) if scheme is not None]
+        schemes = [
+            scheme
+            for scheme in (
+                sliced,
+                self.audit.best(self._latticed(), 3 if self.truncated else round(math.log(10, self._growth))),
+            )
+            if scheme is not None
+        ]
         return min(schemes, key=lambda scheme: scheme.error, default=None)
 
     def _sliced(self) -> Iterator[StencilScheme]:
@@ -188,7 +199,17 @@ class GridPlan:
         gain = 1.0 if field.shape.is_constant else known[-1] / known[0]
         stencils = replace(stencils, measure=stencils.measure * known[0] / gain, gain=stencils.gain * gain)
         far = None if far is None else replace(far, scale=known[0] / gain)
+        low, high = field.integrand_range
+        if far is not None and low != high and (low >= 0 or high <= 0) and 1 in field.powers:
+            far = replace(far, gains=self._far_gains(StencilScheme(self.frame, stencils, activity), far))
         yield StencilScheme(self.frame, stencils, activity, far, self._largest_draw)
+
+    def _far_gains(self, near: StencilScheme, far: FarField) -> Array:
+        """The far nodes are sparse, so their effect is scaled at each site to make its mean right."""
+        own = near.combine(lambda index: np.broadcast_to(near.cells[index].measure, (1, *near.cells[index].shape)), 1)
+        missing = self.field.power_integral(self.sites, 1) - own.reshape(self.sites.shape)
+        found = near.stencils.gain * far.scale * far.spread(far.measure[None])[0]
+        return np.nan_to_num(missing / found, nan=1.0).clip(0.25, 4)
 
     @cached_property
     def _anchors(self) -> Array:

@@ -28,7 +28,6 @@ class FieldIntegral(FieldGeometry):
         self.activity.require_nonnegative(times.min() - self.shape.last_lag, times.max(), "/model/activity")
         if self.shape.is_empty or self.activity.constant == 0:
             return Zero(sites.size)
-        self.profile(times).require_mass()
         return sampler_at(sites)
 
     def direct_scheme(self, sites: Sites, tolerance: float, resolution: Resolution | None) -> Option[Scheme]:

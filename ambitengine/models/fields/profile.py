@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from ambitengine.arrays import Array
-from ambitengine.errors import Refusal
 from ambitengine.functions import Function
 from ambitengine.functions.measures import lag_ladder, lengths_of
 from ambitengine.models.fields.shape import UNIT_BALL, Shape
@@ -74,10 +73,6 @@ class Profile:
         """The lag and the distance within which all but about `share` of the mass lies."""
         lag = self.lags.reach(share)
         return lag, max(min(self.radii.reach(share), self.widest_until(lag)), float(self.radii.edges[1]))
-
-    def require_mass(self) -> None:
-        if not np.isfinite(self.lags.totals).all():
-            raise Refusal("the field is too large for floating point; use other units", "/model")
 
 
 def _edges(functions: Sequence[Function], end: float, marks: Array) -> Array:

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from ambitengine.arrays import Array
+from ambitengine.errors import Refusal
 from ambitengine.functions import FLAT, ONE, VANISHING, Asymptote, End, Function
 from ambitengine.functions.measures import lag_ladder, lengths_of
 from ambitengine.models.existence import Extremity
@@ -15,6 +16,8 @@ from ambitengine.models.existence import Extremity
 UNIT_BALL = {1: 2.0, 2: math.pi, 3: 4 * math.pi / 3}
 
 _OVERWHELMING = 1e200
+_LONGEST = 1e60
+"""So that a product of four lengths fits in floating point."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,20 @@ class Shape:
     @property
     def is_empty(self) -> bool:
         return self.kernel.constant == 0 or self.space_kernel.constant == 0 or self.last_lag == 0
+
+    def require_representable(self) -> None:
+        lengths = {
+            "/depth": [self.depth] if self.depth < math.inf else [],
+            "/kernel": [*self.kernel.scales, *self.kernel.periods],
+            "/space_kernel": [*self.space_kernel.scales, *self.space_kernel.periods],
+        }
+        if self.half_width is not None:
+            lag = min(self.depth, *lengths_of(self.lagged))
+            lengths["/half_width"] = [*self.half_width.scales, abs(float(self.half_width(lag))) or 1.0]
+        for pointer, each in lengths.items():
+            if not all(1 / _LONGEST <= length <= _LONGEST for length in each):
+                detail = f"lengths and time scales must lie between {1 / _LONGEST:g} and {_LONGEST:g}"
+                raise Refusal(f"{detail}; use other units", pointer)
 
     @cached_property
     def roots(self) -> Array:
