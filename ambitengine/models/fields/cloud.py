@@ -285,7 +285,7 @@ class FieldShotNoise(Sampler):
         self.corner, self.sides = -margin * [1, *[0.5] * shape.dimension], extent + margin
         self.busiest = field.activity.bounds(times.min() - self.lag, times.max())[1]
         self.expected = jumps.rate * self.busiest * float(np.prod(self.sides))
-        leaf = extent * min(1, _LEAF / sites.size) ** (1 / max(1, np.count_nonzero(extent)))
+        leaf = extent * min(1, _LEAF / sites.size) ** (1 / max(1, int(np.count_nonzero(extent))))
         tried = self.expected * float(np.prod((leaf + margin) / self.sides)) * sites.size
         scanned = self.expected * (leaf[0] + self.lag) / self.sides[0] * sites.size / _LEAF
         self.seconds = (

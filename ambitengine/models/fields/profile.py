@@ -25,11 +25,11 @@ class Spread:
 
     def reach(self, share: float) -> float:
         """No more than `share` of any power lies beyond this."""
-        return float(self.edges[max(1, np.count_nonzero(self._beyond > share))])
+        return float(self.edges[max(1, int(np.count_nonzero(self._beyond > share)))])
 
     def core(self, share: float) -> float:
         """No more than `share` of any power lies within this."""
-        return float(self.edges[max(1, np.count_nonzero(self._within.max(axis=0) <= share))])
+        return float(self.edges[max(1, int(np.count_nonzero(self._within.max(axis=0) <= share)))])
 
     def within(self, limits: Array) -> Array:
         """The share below each limit, averaged over the powers."""
@@ -67,7 +67,7 @@ class Profile:
         return float(lag * np.float64(radius) ** dimension)
 
     def widest_until(self, lag: float) -> float:
-        return float(self._widest_yet[min(np.searchsorted(self.lags.edges[1:], lag), len(self._widest_yet) - 1)])
+        return float(self._widest_yet[min(int(np.searchsorted(self.lags.edges[1:], lag)), len(self._widest_yet) - 1)])
 
     def box(self, share: float) -> tuple[float, float]:
         """The lag and the distance within which all but about `share` of the mass lies."""

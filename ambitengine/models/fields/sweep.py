@@ -112,7 +112,7 @@ class Sweep:
         rounded = np.rint((self.times[:, None] - ladder) / grain) * grain
         ends = [-self.reach, self.times[-1]]
         edges = np.concatenate([rounded.ravel(), (self.times[:, None] - own).ravel(), self.edges, ends])
-        edges = np.unique(edges.clip(*ends))
+        edges = np.unique(edges.clip(ends[0], ends[1]))
         edges = edges[np.diff(edges, prepend=-np.inf) > 1e-14 * np.abs(edges)]
         halves = np.diff(edges)[:, None] / 2
         return (edges[:-1, None] + halves * (1 + gauss_legendre(2)[0])).ravel(), halves.repeat(2)
