@@ -1,0 +1,176 @@
+"""The distribution of a weighted sum of a model's outputs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from ambitengine.analysis.laws import Law, law_of
+from ambitengine.analysis.laws.empirical import Empirical
+from ambitengine.analysis.layout import PointsLike, point_array
+from ambitengine.analysis.sample import Sample
+from ambitengine.arrays import Array
+from ambitengine.errors import NoFormula, OverLimit, Refusal
+from ambitengine.models.base import LinkedModel, Model
+from ambitengine.numerics.estimate import Estimate
+from ambitengine.sampling.streams import one_blas_thread
+
+DistributionMethod = Literal["auto", "fourier", "monte_carlo"]
+
+_WORTH_A_NOTE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Distribution:
+    """Of U = Σ weightsᵢ·outputᵢ. NaN stands for what is not finite or could not be found, and `notes` say why."""
+
+    cf: Array
+    """E e^{iθU} at each θ, as complex numbers."""
+    discrete: bool
+    pdf: Array
+    """At each x: the mass if the law is discrete, else the density of its continuous part."""
+    cdf: Array
+    sf: Array
+    """P(U > x), accurate where 1 − cdf would round to 0."""
+    atom: Array
+    """P(U = x)."""
+    quantile: Array
+    method: str
+    error: float
+    """The largest of `errors`: as it is for probabilities and `cf`; for a density or a quantile, over the larger of its
+    own size and the law's scale."""
+    errors: dict[str, Array]
+    """The estimated absolute error of each value, by the quantity's name. By Monte Carlo it is a standard error."""
+    notes: tuple[str, ...]
+
+
+class _Finder:
+    """Each quantity from the transform if it can be, else by Monte Carlo; it keeps track of which."""
+
+    def __init__(self, model: Model, points: Array, weights: Array, method: DistributionMethod) -> None:
+        self.model, self.weights, self.method = model, weights, method
+        self.sample = Sample(model, points)
+        self.simulated: dict[str, str] = {}
+        self.law: Law | None = None
+        self.reason = "that method was asked for"
+        if method != "monte_carlo":
+            try:
+                self.law = law_of(model, points, weights)
+            except (NoFormula, OverLimit) as failure:
+                self.reason = self._excuse(failure)
+
+    def _excuse(self, failure: NoFormula | OverLimit) -> str:
+        if self.method != "fourier":
+            return "the inversion would pass the limit on work" if isinstance(failure, OverLimit) else str(failure)
+        if isinstance(failure, OverLimit):
+            raise failure
+        raise Refusal(f'the fourier method fails, since {failure}; use "auto" or "monte_carlo"', "/method")
+
+    @cached_property
+    def empirical(self) -> Empirical:
+        model, values = self.model, self.sample.values
+        counts = model.support.span or (isinstance(model, LinkedModel) and model.latent.support.span)
+        discrete = self.law.discrete if self.law else True if counts else None
+        return Empirical(values @ self.weights, float(np.median(np.abs(values[:1000]) @ np.abs(self.weights))), discrete)
+
+    @property
+    def source(self) -> Law | Empirical:
+        return self.law or self.empirical
+
+    def find(self, name: str, at: Array) -> Estimate:
+        if not len(at):
+            return Estimate.of(at)
+        reason = self.reason
+        if self.law:
+            try:
+                return getattr(self.law, name)(at)
+            except (NoFormula, OverLimit) as failure:
+                reason = self._excuse(failure)
+        self.simulated[name] = reason
+        return getattr(self.empirical, name)(at)
+
+    def notes(self) -> list[str]:
+        notes = [
+            f"Monte Carlo gave {', '.join(name for name, why in self.simulated.items() if why == reason)}, since {reason}."
+            for reason in dict.fromkeys(self.simulated.values())
+        ]
+        if "pdf" in self.simulated and not self.empirical.discrete:
+            notes.append(
+                f"The pdf is averaged over {self.empirical.half_width:.3g} on either side of x, within the range of the"
+                " paths; its standard error leaves out the bias of that."
+            )
+        return [*notes, *self.sample.notes]
+
+
+def distribution(
+    model: Model,
+    points: PointsLike,
+    *,
+    weights: Sequence[float] | Array | None = None,
+    theta: Sequence[float] | Array = (),
+    x: Sequence[float] | Array = (),
+    probabilities: Sequence[float] | Array = (),
+    method: DistributionMethod = "auto",
+) -> Distribution:
+    """The law of Σ weightsᵢ·outputᵢ at the points; without weights, of their average."""
+    array = point_array(model, points)
+    shares = np.full(len(array), 1 / len(array)) if weights is None else _numbers(weights, "/weights")
+    if len(shares) != len(array):
+        raise Refusal(f"give one weight for each point: {len(array)}, not {len(shares)}", "/weights")
+    places, levels = _numbers(x, "/x"), _numbers(probabilities, "/probabilities")
+    if len(outside := np.flatnonzero((levels <= 0) | (levels >= 1))):
+        raise Refusal("a probability must lie strictly between 0 and 1", f"/probabilities/{outside[0]}")
+    if method not in ("auto", "fourier", "monte_carlo"):
+        raise Refusal('use "auto", "fourier" or "monte_carlo"', "/method")
+    wanted = {"cf": _numbers(theta, "/theta"), **dict.fromkeys(("pdf", "cdf", "sf", "atom"), places), "quantile": levels}
+    with one_blas_thread(), np.errstate(all="ignore"):
+        finder = _Finder(model, array, shares, method)
+        found = {name: finder.find(name, at) for name, at in wanted.items()}
+        discrete, error = finder.source.discrete, _largest_error(found, finder.source)
+        notes = [*_remarks(found, finder.source), *finder.notes()]
+    methods = {"fourier" if finder.law else "monte_carlo", *(["monte_carlo"] if finder.simulated else [])}
+    if error > _WORTH_A_NOTE and not finder.simulated:
+        notes.append(f"The least accurate of these values is good to about {error:.1g} of its scale.")
+    finite = {name: np.isfinite(each.value) for name, each in found.items()}
+    return Distribution(
+        **{name: np.where(finite[name], each.value + 0.0, np.nan) for name, each in found.items()},
+        discrete=discrete,
+        method="+".join(sorted(methods)),
+        error=error,
+        errors={name: np.where(finite[name] & np.isfinite(each.error), each.error, np.nan) for name, each in found.items()},
+        notes=tuple(notes),
+    )
+
+
+def _numbers(given: Sequence[float] | Array, pointer: str) -> Array:
+    array = np.array(given, float).reshape(-1)
+    if len(wrong := np.flatnonzero(~np.isfinite(array))):
+        raise Refusal("give a finite number", f"{pointer}/{wrong[0]}")
+    return array
+
+
+def _largest_error(found: dict[str, Estimate], law: Law | Empirical) -> float:
+    scales = {"quantile": law.spread, "pdf": 1.0 if law.discrete else np.divide(1, law.spread)}
+    errors = np.concatenate(
+        [each.error / np.fmax(np.abs(each.value), scales.get(name, 1.0)) for name, each in found.items()]
+    )
+    return float(errors[np.isfinite(errors)].max(initial=0))
+
+
+def _remarks(found: dict[str, Estimate], law: Law | Empirical) -> list[str]:
+    notes = []
+    mixed = len(law.atoms) if isinstance(law, Law) else len(law.loose) < law.count
+    if mixed and not law.discrete and len(found["pdf"].value):
+        notes.append(
+            "The law has atoms as well as a density. pdf is the density of the continuous part alone, so it integrates"
+            " to less than 1; cdf includes the atoms, and atom gives their masses."
+        )
+    if np.isinf(found["pdf"].value).any():
+        notes.append("Where the density is unbounded, pdf is null.")
+    if np.isinf(found["quantile"].value).any():
+        notes.append("Some quantiles are too large for floating point, so they are null.")
+    if np.isnan(found["quantile"].value).any():
+        notes.append("Some quantiles lie beyond all but a few of the paths, so they are null.")
+    return notes

@@ -1,0 +1,164 @@
+"""The cumulant function κ(z) = log E e^{zX} of a weighted sum, and what is known of its shape."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ambitengine import budget
+from ambitengine.arrays import Array
+from ambitengine.bases.lattice import common_span
+from ambitengine.errors import NoFormula
+from ambitengine.models.latent import Latent
+from ambitengine.numerics.estimate import Estimate, total
+
+WORK_SECONDS = 6e-8
+"""Work is counted in values of a basis's own transform."""
+
+
+class Exponent(ABC):
+    """X has had any drift taken out, so that an atom, an edge or an unbounded density can lie only at 0."""
+
+    mean: Estimate
+    variance: float
+    """NaN if they do not exist."""
+    tail_index: float = math.inf
+    rises: bool = True
+    falls: bool = True
+    """Whether X can be above 0, and below."""
+    span: float | None = None
+    """X is a whole multiple of this."""
+    pitch: float = 0.0
+    """Where jumps have much the same size, κ oscillates in θ at about this frequency."""
+    horizon: float = 0.0
+    """Up to this θ, a transform that has died away may revive."""
+    precision: float = 1e-12
+    work: float = 0.0
+
+    @abstractmethod
+    def __call__(self, z: Array, roughly: bool = False) -> Estimate:
+        """κ at a flat array of real z, where it may be inf, or of complex z on one vertical line."""
+
+    @property
+    def jump_mass(self) -> float:
+        """X is 0 with probability e to the minus this, for want of any jump."""
+        return math.inf
+
+    def spend(self, work: float) -> None:
+        self.work += work
+        budget.require("the characteristic function", seconds=self.work * WORK_SECONDS)
+
+    @cached_property
+    def spread(self) -> float:
+        """The rough width of the law, its atom aside."""
+        moving = -math.expm1(-self.jump_mass)
+        if 1e-290 < self.variance < 1e290:
+            return math.sqrt(self.variance) / math.sqrt(moving)
+        powers, wanted = np.arange(-32.0, 33, 2), 0.3 * moving
+        for _ in range(16):
+            decay = -self(1j * np.exp2(powers), roughly=True).value.real
+            if decay[0] < wanted <= np.nanmax(decay):
+                return float(np.exp2(-powers[np.argmax(decay >= wanted)]))
+            powers = powers + (62 if decay[0] < wanted else -62)
+        raise NoFormula("the law is too narrow or too wide for floating point")
+
+
+class Quadratic(Exponent):
+    """A centred Gaussian term."""
+
+    def __init__(self, deviation: Estimate) -> None:
+        self.deviation = deviation
+        self.mean, self.variance = Estimate.of(0.0), float(deviation.value * deviation.value)
+
+    def __call__(self, z: Array, roughly: bool = False) -> Estimate:
+        scaled = self.deviation * z
+        return scaled * scaled * 0.5
+
+
+class Summed(Exponent):
+    """A sum of independent terms."""
+
+    def __init__(self, terms: Sequence[Exponent]) -> None:
+        self.terms = terms
+        self.mean, self.variance = total([term.mean for term in terms]), sum(term.variance for term in terms)
+        self.tail_index = min(term.tail_index for term in terms)
+        self.rises, self.falls = any(term.rises for term in terms), any(term.falls for term in terms)
+        spans = [term.span for term in terms if term.span]
+        self.span = common_span(spans) if len(spans) == len(terms) else None
+        self.pitch, self.horizon = max(term.pitch for term in terms), max(term.horizon for term in terms)
+        self.precision = max(term.precision for term in terms)
+
+    def __call__(self, z: Array, roughly: bool = False) -> Estimate:
+        found = total([term(z, roughly) for term in self.terms])
+        self.work = sum(term.work for term in self.terms)
+        return found
+
+    @property
+    def jump_mass(self) -> float:
+        return sum(term.jump_mass for term in self.terms)
+
+
+def summed(terms: Sequence[Exponent]) -> Exponent:
+    return terms[0] if len(terms) == 1 else Summed(terms)
+
+
+class Opaque(Exponent):
+    """Σ weightsᵢYᵢ less `drift`, for a latent that offers its transform and cumulants and nothing of its build."""
+
+    def __init__(self, latent: Latent, points: Array, weights: Array) -> None:
+        self.latent, self.points, self.weights = latent, points, weights
+        self.precision, self.tail_index, self.drift = latent.precision, latent.tail_index, 0.0
+        support, unit = latent.support, common_span(weights.tolist())
+        if support.span and unit is None:
+            raise NoFormula("these weights put the counts on no lattice")
+        self.span = support.span * unit if support.span and unit else None
+        up, down = bool((weights > 0).any()), bool((weights < 0).any())
+        self.rises = (up and not support.nonpositive) or (down and not support.nonnegative)
+        self.falls = (up and not support.nonnegative) or (down and not support.nonpositive)
+        self._jump_mass = math.inf
+        self.variance = self._variance()
+        if self.variance != 0 and not self.span:
+            self._find_atom()
+        self.mean = self._mean() - self.drift
+
+    def __call__(self, z: Array, roughly: bool = False) -> Estimate:
+        self.spend(2e5 + 3e3 * len(z))
+        found = self.latent.log_laplace(self.points[None], np.outer(z, self.weights))[:, 0]
+        noise = self.precision * np.abs(np.where(np.isfinite(found.value), found.value, 0)) / 10
+        return Estimate(found.value, np.maximum(found.error, noise)) - z * self.drift
+
+    @property
+    def jump_mass(self) -> float:
+        return self._jump_mass
+
+    def _mean(self) -> Estimate:
+        means = self.latent.cumulants(self.points[:, None], [(1,)])[0]
+        return Estimate(means.value @ self.weights, means.error @ np.abs(self.weights))
+
+    def _variance(self) -> float:
+        """From the transform near 0, which costs less than all the covariances."""
+        try:
+            largest = np.sqrt(self.latent.cumulants(self.points[:, None], [(2,)]).value[0]) @ np.abs(self.weights)
+        except NoFormula:
+            return math.nan
+        if not 0 < largest < math.inf:
+            return float(largest)
+        return float(-2 * self(np.array([0.05j / largest])).value[0].real * (largest / 0.05) ** 2)
+
+    def _find_atom(self) -> None:
+        if hasattr(self.latent, "atom"):
+            place, mass = self.latent.atom(self.points, self.weights) or (0.0, 0.0)
+        else:
+            theta = np.exp2([24.0, 32.0]) / self.spread
+            near, far = self(1j * theta, roughly=True).value
+            place = far.imag / theta[1] if abs(far.imag) > 1e-3 else 0.0
+            mass = math.exp(far.real) if abs(far.real - near.real) <= -1e-5 * far.real else 0.0
+        if mass >= 1:
+            self.variance = 0.0
+        elif mass > 0:
+            self.drift, self._jump_mass = float(place), -math.log(mass)
+            self.__dict__.pop("spread", None)
+            if place:
+                self.rises = self.falls = True

@@ -1,0 +1,286 @@
+"""Densities, tails and excesses from κ: on the imaginary axis first, and far out on lines through saddle points."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from ambitengine.analysis.laws.contour import Contour, Kernel, Scaled
+from ambitengine.analysis.laws.law import Law, better, filled, growth
+from ambitengine.analysis.laws.normal import StandardNormal
+from ambitengine.arrays import Array
+from ambitengine.errors import NoFormula
+from ambitengine.numerics.estimate import Estimate
+
+_AIM = 2e-7
+_MOST_WORK = 1e8
+_MOST_CONTOURS = 200
+_FIRST_TILTS = np.exp2([-60.0, -40, -25, -15, -10, -7, -5, *np.arange(-4, 6.5, 0.5)])
+_LOG_UNDERFLOW = -745.0
+
+
+class Tilts:
+    """log E e^{cX} at some real c of one sign, to choose the line on which the integrand is no larger than its sum."""
+
+    def __init__(self, variable: Scaled, sign: int) -> None:
+        self.variable, self.sign = variable, sign
+        self.sizes, self.kappa = np.zeros(0), np.zeros(0)
+        self.largest = 512.0 if variable.lattice else 1e290
+        self._add(_FIRST_TILTS / variable.spread)
+
+    def _add(self, sizes: Array) -> None:
+        sizes = np.unique(sizes.clip(max=self.largest))
+        try:
+            kappa = self.variable(self.sign * sizes, roughly=True).value
+        except NoFormula:
+            kappa = np.full(len(sizes), np.inf)
+        self.sizes, index = np.unique(np.concatenate([self.sizes, sizes]), return_index=True)
+        self.kappa = np.concatenate([self.kappa, kappa])[index]
+        self.kappa[np.logical_or.accumulate(~np.isfinite(self.kappa))] = np.inf
+
+    def bounds(self, kernel: Kernel, x: Array) -> Array:
+        """(X, C) logs of the integrand's peak, which is Chernoff's bound on the answer."""
+        c, mass = self.sign * self.sizes, self.variable.jump_mass
+        logs = self.kappa + np.log(-np.expm1(-np.maximum(self.kappa + mass, 1e-7 * mass)))
+        if self.variable.lattice:
+            logs += kernel.log_lattice_factor(c) + np.log(np.abs(kernel(c)))
+        else:
+            logs -= np.log(self.sizes) + (np.log(np.abs(c - kernel.rate)) if kernel.order == 2 else 0)
+        bounds = np.where((c < 0) | (c > kernel.rate), logs - np.outer(x, c), np.inf)
+        return np.where(np.isnan(bounds), np.inf, bounds)
+
+    def refine(self, kernel: Kernel, x: float) -> None:
+        """Add tilts until one is near the best for x."""
+        for _ in range(24):
+            bounds, sizes = self.bounds(kernel, np.array([x]))[0], self.sizes
+            best = int(bounds.argmin())
+            if bounds[best] == np.inf:
+                # The range may end just past the pole of the kernel.
+                after = np.searchsorted(sizes, kernel.rate, side="right")
+                if self.sign < 0 or not kernel.rate or self.kappa[after - 1] == np.inf:
+                    return
+                if after < len(sizes) and sizes[after] < 1.001 * kernel.rate:
+                    return
+                self._add(kernel.rate * (1 + np.exp2(np.arange(-12.0, 2))))
+            elif bounds[best] < 2 * _LOG_UNDERFLOW or best == 0:
+                return
+            elif best == len(sizes) - 1:
+                if sizes[best] >= self.largest:
+                    return
+                self._add(sizes[best] * np.exp2(np.arange(1, 17) * max(1, math.log2(sizes[best]) // 8)))
+            else:
+                # By convexity, the slope on one side bounds the gain on the other.
+                gaps, rises = np.diff(sizes[best - 1 : best + 2]), bounds[[best - 1, best + 1]] - bounds[best]
+                gains = rises / gaps * gaps[::-1]
+                if np.where(np.isfinite(gains), gains, 0).max() < 1 and np.isfinite(gains).any():
+                    return
+                self._add(np.geomspace(sizes[best - 1], sizes[best + 1], 14)[1:-1])
+
+
+class Inversion:
+    """Of the part of X that is not its atom at 0."""
+
+    def __init__(self, variable: Scaled) -> None:
+        self.variable = variable
+        self._contours: dict[float, Contour] = {}
+        self._tilts: dict[int, Tilts] = {}
+        self._aim = max(_AIM, 30 * variable.exponent.precision)
+
+    def tilts(self, sign: int) -> Tilts:
+        if sign not in self._tilts:
+            self._tilts[sign] = Tilts(self.variable, sign)
+        return self._tilts[sign]
+
+    def _contour(self, tilt: float, height: float) -> Contour:
+        if tilt not in self._contours:
+            self._contours[tilt] = Contour(self.variable, tilt, height)
+        return self._contours[tilt]
+
+    def density(self, x: Array) -> Estimate:
+        kernel, upper = Kernel(0), x > self.variable.centre
+        found = self._untilted(kernel, x, True)
+        found = self._tilted(kernel, x, 1, self._tilted(kernel, x, -1, found, 0.0, ~upper), 0.0, upper)
+        far = self._wanting(found, 0.0) & (np.abs(x - self.variable.centre) > 30 * self.variable.width)
+        if self.variable.lattice or self.variable.exponent.tail_index == math.inf:
+            return found
+        for side in (False, True):
+            found = better(found, filled(found, far & (upper == side), partial(self._slope_of_tail, side), x))
+        return found
+
+    def _slope_of_tail(self, upper: bool, x: Array) -> Estimate:
+        """Far out, a heavy tail is known more accurately than its density, and is smooth enough to difference."""
+        step = np.abs(x - self.variable.centre) / 256
+        places = x + np.outer([-2, -1, 1, 2], step if upper else -step)
+        tails = self._untilted(Kernel(1), places.ravel(), upper)[np.arange(places.size).reshape(places.shape)]
+        narrow, wide = (tails[1] - tails[2]) * (0.5 / step), (tails[0] - tails[3]) * (0.25 / step)
+        found = (4.0 * narrow - wide) / 3.0
+        return Estimate(found.value, found.error + 1e-3 * np.abs(narrow.value - wide.value))
+
+    def tail(self, x: Array, upper: bool, floor: Array | float) -> Estimate:
+        kernel, sign, exponent = Kernel(1), 1 if upper else -1, self.variable.exponent
+        found = self._tilted(kernel, x, sign, self._untilted(kernel, x, upper), floor)
+        if exponent.falls if upper else exponent.rises:
+            return found
+        # Close to the edge of the support, only a tilt towards it can see what lies between.
+        moving = self.variable.moving
+        return better(found, moving - self._tilted(kernel, x, -sign, moving - found, np.abs(found.value)))
+
+    def excess(self, x: Array, upper: bool, rate: float) -> Estimate:
+        """Where it is finite."""
+        kernel = Kernel(2, rate)
+        if not rate and np.isnan(self.variable.exponent.mean.value):
+            found = Estimate(np.zeros(len(x)), np.full(len(x), np.inf))
+        elif rate and upper:
+            atom = (1 - self.variable.moving) * growth(-x, rate) if self.variable.moving < 1 else 0.0
+            grown = (self.variable(np.array([rate])) - rate * x).expm1() / rate
+            found = self._untilted(kernel, x, False) + grown - atom
+        else:
+            found = self._untilted(kernel, x, upper)
+        return self._tilted(kernel, x, 1 if upper else -1, found, 0.0)
+
+    def _untilted(self, kernel: Kernel, x: Array, upper: bool) -> Estimate:
+        variable, normal = self.variable, StandardNormal()
+        width, found = variable.width, self._contour(0.0, 0.0).integral(kernel, x)
+        standard = (x - variable.centre) / width
+        if kernel.order == 0:
+            return normal.slope(standard) * (variable.moving / width) + found
+        if kernel.order == 1:
+            return normal.tail(standard, upper) * variable.moving + (found if upper else -found)
+        return normal.excess(standard, upper, kernel.rate * width) * (variable.moving * width) + found
+
+    def _wanting(self, found: Estimate, floor: Array | float) -> Array:
+        return ~(found.error <= self._aim * np.maximum(np.abs(found.value), floor))
+
+    def _tilted(
+        self, kernel: Kernel, x: Array, sign: int, found: Estimate, floor: Array | float, among: Array | bool = True
+    ) -> Estimate:
+        """`found`, improved where it is not accurate beside its own size."""
+        variable, pending = self.variable, self._wanting(found, floor) & among
+        edged = not (variable.exponent.rises if sign > 0 else variable.exponent.falls)
+        # In the bulk, a tilt gains nothing.
+        bulk = variable.moving * variable.spread ** (kernel.order - 1)
+        outside = (np.abs(found.value) < 0.03 * bulk) | (edged & (np.abs(x) < variable.spread / 16))
+        pending &= outside | ~np.isfinite(found.error)
+        # An oscillating transform is followed only so far, so near the edge its tilt must be the very best.
+        slack = 0.2 if edged and variable.exponent.pitch and not variable.lattice else 3.0
+        while pending.any():
+            tilts, rows = self.tilts(sign), np.flatnonzero(pending)
+            lead = int(np.argmax(sign * x[rows]))
+            tilts.refine(kernel, float(x[rows[lead]]))
+            bounds = tilts.bounds(kernel, x[rows])
+            least = bounds.min(axis=1)
+            if least[lead] == np.inf:
+                break
+            if (vanishes := least < _LOG_UNDERFLOW - 30).any():
+                pending[rows[vanishes]] = False
+                found = found.replaced(np.isin(np.arange(len(x)), rows[vanishes]), 0.0)
+                continue
+            if (column := self._choose(tilts, bounds[lead] - least[lead], slack)) is None:
+                break
+            loss, served = bounds[:, column] - least, np.zeros(len(x), bool)
+            served[rows[loss < 4 * slack]] = True
+            contour = self._contour(sign * float(tilts.sizes[column]), float(tilts.kappa[column]))
+            found = better(found, filled(found, served, partial(_along, contour, kernel), x))
+            pending[rows[loss <= 1.5 * slack]] = False
+            pending &= self._wanting(found, floor)
+        return found
+
+    def _choose(self, tilts: Tilts, loss: Array, slack: float) -> int | None:
+        """A line that is at hand and nearly as good as the best, or else the nearly best with the least tilt."""
+        known = np.flatnonzero(np.isin(tilts.sign * tilts.sizes, list(self._contours)) & (loss <= 1.5 * slack))
+        if len(known):
+            return int(known[loss[known].argmin()])
+        spent = self.variable.exponent.work > _MOST_WORK or len(self._contours) > _MOST_CONTOURS
+        return None if spent else int(np.argmax(loss <= slack))
+
+
+def _along(contour: Contour, kernel: Kernel, x: Array) -> Estimate:
+    try:
+        found = contour.integral(kernel, x)
+    except NoFormula:
+        return Estimate(np.zeros(len(x)), np.full(len(x), np.inf))
+    half = np.exp((contour.height - contour.tilt * x) / 2)
+    return found * half * (-half if kernel.order == 1 and contour.tilt < 0 else half)
+
+
+class Inverted(Law):
+    """A law that is known by its transform."""
+
+    def __init__(self, variable: Scaled) -> None:
+        self.variable, self.inversion = variable, Inversion(variable)
+        self.centre, self.spread = variable.centre, variable.spread
+        self.low = -math.inf if variable.exponent.falls else 0.0
+        self.high = math.inf if variable.exponent.rises else 0.0
+
+    def expectation(self) -> Estimate:
+        return self.variable.exponent.mean / self.variable.unit
+
+    def log_mgf(self, z: Array) -> Estimate:
+        return self.variable(z)
+
+    def inside(self, x: Array) -> Array:
+        return (x > self.low) & (x < self.high)
+
+    def excess(self, x: Array, upper: bool, rate: float = 0.0) -> Estimate:
+        if self._is_unbounded(upper, rate):
+            return Estimate(np.full(len(x), np.inf), np.zeros(len(x)))
+
+        def certain(at: Array) -> Estimate:
+            gain = (self.log_mgf(np.array([rate])) - rate * at).expm1() / rate if rate else self.expectation() - at
+            return gain if upper else -gain
+
+        outside = filled(np.zeros(len(x)), x <= self.low if upper else x >= self.high, certain, x)
+        found = filled(outside, self.inside(x), lambda at: self.excess_inside(at, upper, rate), x)
+        # Close to the edge of the support, the other side's value is the surer one.
+        cramped = self.inside(x) & ~(found.error <= _AIM * found.value) & (np.abs(x) < self.spread)
+        cramped &= math.isfinite(self.low if upper else self.high)
+        return better(found, filled(found, cramped, lambda at: self.excess_inside(at, not upper, rate) + certain(at), x))
+
+    def excess_inside(self, x: Array, upper: bool, rate: float) -> Estimate:
+        found, atom = self.inversion.excess(x, upper, rate), math.exp(-self.variable.jump_mass)
+        return found + atom * np.maximum(growth(-x, rate) * (1 if upper else -1), 0) if atom else found
+
+    def _is_unbounded(self, upper: bool, rate: float) -> bool:
+        if rate:
+            return upper and self.log_mgf(np.array([rate])).value[0] == np.inf
+        if not np.isnan(self.expectation().value) or math.isfinite(self.high if upper else self.low):
+            return False
+        light, other = (np.isfinite(self.inversion.tilts(sign).kappa[0]) for sign in ((1, -1) if upper else (-1, 1)))
+        if light or other:
+            return not light
+        # Of two heavy tails, one may still have a mean if the other outweighs it.
+        far, farther = (self.tail(self.centre + self.spread * np.array([1e6, 1e8]) * (1 if upper else -1), upper)).value
+        if farther > 0.0095 * far > 0:
+            return True
+        raise NoFormula("one tail has no mean and the other no exponential moment")
+
+
+class Continuous(Inverted):
+    """A law with a density, and perhaps an atom at 0."""
+
+    @property
+    def atoms(self) -> Array:
+        return np.zeros(1 if math.exp(-self.variable.jump_mass) else 0)
+
+    def mass(self, x: Array) -> Estimate:
+        return Estimate.of(np.where(x == 0, math.exp(-self.variable.jump_mass), 0.0))
+
+    def tail(self, x: Array, upper: bool, floor: Array | float = 0.0) -> Estimate:
+        outside = self.variable.moving * (x <= self.low if upper else x >= self.high)
+        floors = np.broadcast_to(floor, x.shape)
+        found = filled(outside, self.inside(x), lambda at, least: self.inversion.tail(at, upper, least), x, floors)
+        return found + math.exp(-self.variable.jump_mass) * (x < 0 if upper else x >= 0)
+
+    def slope(self, x: Array) -> Estimate:
+        found = filled(np.zeros(len(x)), self.inside(x), self.inversion.density, x)
+        return filled(found, (x == 0) & ~self.inside(x), lambda _: self._density_at_edge(), x)
+
+    def _density_at_edge(self) -> Estimate:
+        """The limit from within, where the density goes as a power of the distance."""
+        step = self.spread * (2.0**-14 if len(self.atoms) else 2.0**-30) * (1 if self.low == 0 else -1)
+        near = self.inversion.density(step * np.array([1.0, 2.0, 4.0]))
+        power = np.log2(near.value[1] / near.value[0])
+        if not abs(power) < (0.05 if len(self.atoms) else 1e-6):
+            return Estimate(np.array(np.inf if power < 0 else 0.0), np.array(0.0))
+        linear, quadratic = 2.0 * near[0] - near[1], (8.0 * near[0] - 6.0 * near[1] + near[2]) / 3.0
+        return Estimate(quadratic.value, quadratic.error + np.abs(quadratic.value - linear.value))

@@ -1,0 +1,65 @@
+"""Laws on the whole numbers. Their transforms are inverted over one period, at a cost that does not grow with the mean."""
+
+import numpy as np
+
+from ambitengine import budget
+from ambitengine.analysis.laws.inversion import Inverted
+from ambitengine.analysis.laws.law import filled, growth
+from ambitengine.arrays import Array
+from ambitengine.numerics.estimate import Estimate
+
+_NEGLIGIBLE = 1e-25
+_LONGEST_TABLE = 20_000
+
+
+class Lattice(Inverted):
+    discrete = True
+
+    def snapped(self, x: Array, slack: Array) -> Array:
+        return np.where(np.abs(np.rint(x) - x) <= np.minimum(slack, 0.01), np.rint(x), x)
+
+    def mass(self, x: Array) -> Estimate:
+        possible = (x == np.rint(x)) & (x >= self.low) & (x <= self.high) & np.isfinite(x)
+        return filled(np.zeros(len(x)), possible, self.inversion.density, x)
+
+    def tail(self, x: Array, upper: bool, floor: Array | float = 0.0) -> Estimate:
+        between = np.floor(x) + 0.5
+        return filled(
+            between <= self.low if upper else between >= self.high,
+            self.inside(between),
+            lambda at, least: self.inversion.tail(at, upper, least),
+            between,
+            np.broadcast_to(floor, x.shape),
+        )
+
+    def excess_inside(self, x: Array, upper: bool, rate: float) -> Estimate:
+        """From the next whole number on the payoff's side, and the tail from there on."""
+        whole = np.ceil(x) if upper else np.floor(x)
+        found = filled(np.zeros(len(x)), self.inside(whole), lambda at: self.inversion.excess(at, upper, rate), whole)
+        beyond = filled(np.zeros(len(x)), whole != x, lambda at: self.tail(at, upper), x)
+        return found * np.exp(rate * (whole - x)) + beyond * np.abs(growth(whole - x, rate))
+
+    def inverse(self, below: Array, above: Array) -> Estimate:
+        """By doubling steps and then bisection, keeping a number that falls short and one that does not."""
+        short, enough = np.full(len(below), -np.inf), np.full(len(below), np.inf)
+        trial, step = np.full(len(below), np.rint(self.centre)), np.ceil(self.spread)
+        rows, doubt = np.arange(len(below)), np.zeros(len(below))
+        while len(rows):
+            budget.checkpoint()
+            found = self.shortfall(trial[rows], below[rows], above[rows])
+            reached = found.value >= -np.minimum(found.error, 1e-9)
+            unsure = found.error > np.clip(np.abs(found.value), 1e-3, 0.5)
+            doubt[rows[unsure]] = np.inf
+            enough[rows[reached]], short[rows[~reached]] = trial[rows[reached]], trial[rows[~reached]]
+            trial = np.where(np.isinf(short), enough - step, np.where(np.isinf(enough), short + step, (short + enough) // 2))
+            rows, step = np.flatnonzero((trial > short) & (trial < enough)), 2 * step
+        return Estimate(enough, doubt)
+
+    def table(self) -> tuple[Array, Estimate]:
+        if self.spread < _LONGEST_TABLE / 20 and self.variable.exponent.tail_index == np.inf:
+            ends = self.inverse(np.array([_NEGLIGIBLE, 1.0]), np.array([1.0, _NEGLIGIBLE]))
+            if np.ptp(ends.value) < _LONGEST_TABLE and not ends.error.any():
+                places = np.arange(ends.value[0], ends.value[1] + 1)
+                masses = self.mass(places)
+                return places[masses.value > masses.error], masses[masses.value > masses.error]
+        return super().table()

@@ -1,0 +1,196 @@
+"""The law of Σ weightsᵢYᵢ: the sum is taken apart into a constant, counts and the rest, and each finds its own way."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ambitengine import budget
+from ambitengine.analysis.laws.atoms import Atoms, Convolved, point_mass, sum_of
+from ambitengine.analysis.laws.contour import Scaled
+from ambitengine.analysis.laws.exponent import Exponent, Opaque, Quadratic, summed
+from ambitengine.analysis.laws.integrals import Integrand, Noise
+from ambitengine.analysis.laws.inversion import Continuous
+from ambitengine.analysis.laws.lattice import Lattice
+from ambitengine.analysis.laws.law import Law
+from ambitengine.analysis.laws.links import Affine
+from ambitengine.analysis.laws.normal import StandardNormal
+from ambitengine.arrays import Array
+from ambitengine.bases import Basis, Poisson
+from ambitengine.bases.counting import CompoundPoisson
+from ambitengine.bases.jump_laws import DiscreteJumps
+from ambitengine.bases.stable import Stable
+from ambitengine.errors import NoFormula
+from ambitengine.models.integral import Integral
+from ambitengine.models.latent import Latent, LatentSum
+from ambitengine.numerics.estimate import Estimate, total
+
+_FINEST_LATTICE = 1000
+"""Past this many steps of the lattice to a typical jump, a list of atoms is tried first."""
+_MOST_COUNTS = 40
+_MOST_CONVOLVED = 1000
+
+
+@dataclass
+class _Terms:
+    constants: list[Estimate] = field(default_factory=list)
+    counts: list[Exponent] = field(default_factory=list)
+    others: list[Exponent] = field(default_factory=list)
+
+    def add(self, latent: Latent, points: Array, weights: Array) -> None:
+        if isinstance(latent, LatentSum):
+            for term in latent.terms:
+                self.add(term, points, weights)
+        elif isinstance(latent, Integral):
+            self._add_integral(Integrand(latent, points, weights))
+        elif latent.is_gaussian:
+            self._add_gaussian(*_gaussian_moments(latent, points, weights))
+        elif (opaque := Opaque(latent, points, weights)).variance == 0:
+            self.constants.append(opaque.mean + opaque.drift)
+        else:
+            self.constants.append(Estimate.of(opaque.drift))
+            (self.counts if opaque.span else self.others).append(opaque)
+
+    def _add_gaussian(self, mean: Estimate, variance: Estimate, factor: float = 1.0) -> None:
+        self.constants.append(mean)
+        if factor and variance.value > 0:
+            self.others.append(Quadratic(variance**0.5 * math.sqrt(factor)))
+
+    def _add_integral(self, integrand: Integrand) -> None:
+        integrand.require_affordable()
+        basis = integrand.integral.basis
+        if not (basis.gaussian_moments or any(integrand.signs)):
+            return
+        if not (integrand.has_mean or basis.gaussian_moments):
+            # The parts' drifts may diverge one by one.
+            self.others.append(Noise(integrand, [basis]))
+            return
+        counts: list[Basis] = []
+        others: list[Basis] = []
+        for part in (basis,) if basis.gaussian_moments else basis.parts():
+            if part.gaussian_moments:
+                mean, variance = part.gaussian_moments
+                self._add_gaussian(integrand.moments[0] * mean, integrand.moments[1], variance)
+            elif isinstance(part, Stable) and part.loc:
+                self.constants.append(integrand.moments[0] * part.loc)
+                others.append(part.model_copy(update={"loc": 0.0}))
+            elif not part.is_zero:
+                (counts if integrand.is_flat and (part.support.span or _jump_table(part)) else others).append(part)
+        for parts, exponents in ((counts, self.counts), (others, self.others)):
+            if parts:
+                exponents.append(Noise(integrand, parts))
+
+
+def linear_law(latent: Latent, points: Array, weights: Array, shift: Estimate, fuzz: float = 0.0) -> Affine:
+    """Of shift + Σ weightsᵢYᵢ, for distinct points and weights that are not 0."""
+    terms = _Terms()
+    size = 2.0 ** (math.frexp(float(np.abs(weights).max(initial=0)))[1] - 1)
+    if len(weights):
+        terms.add(latent, points, weights / size)
+    law, unit = _law_of_terms(terms.counts, terms.others)
+    shift = shift + total(terms.constants) * size
+    if not (np.isfinite(shift.value) and 0 < unit * size < math.inf):
+        raise NoFormula("the law is too narrow or too wide for floating point")
+    return Affine(law, shift, unit * size, fuzz)
+
+
+def _law_of_terms(counts: Sequence[Exponent], others: Sequence[Exponent]) -> tuple[Law, float]:
+    """The law of the sum in some unit, and the unit."""
+    if not others:
+        return _discrete(counts) if counts else (point_mass(), 1.0)
+    if counts:
+        # The transform of counts never dies away, so a sum over their values is surer than an inversion.
+        with suppress(NoFormula):
+            jumps = Atoms(*_in_units(*_discrete(counts)).table(), summed(counts))
+            if len(jumps.places) <= _MOST_CONVOLVED:
+                return Convolved(jumps, _in_units(*_law_of_terms([], others))), 1.0
+    deviations = [term.deviation for term in others if isinstance(term, Quadratic)]
+    if len(deviations) == len(others) and not counts:
+        doubt = max(float(deviation.error / deviation.value) for deviation in deviations)
+        return StandardNormal(doubt), math.hypot(*(float(deviation.value) for deviation in deviations))
+    exponent = summed([*counts, *others])
+    unit = 2.0 ** round(math.log2(exponent.spread))
+    return Continuous(_scaled(exponent, unit, False)), unit
+
+
+def _in_units(law: Law, unit: float) -> Law:
+    return Affine(law, 0.0, unit)
+
+
+def _scaled(exponent: Exponent, unit: float, lattice: bool) -> Scaled:
+    jump_mass = math.inf if lattice else exponent.jump_mass
+    spread, centre = exponent.spread, float(exponent.mean.value) / -math.expm1(-jump_mass)
+    if math.isnan(centre):
+        centre = float(exponent(np.array([1j / spread])).value[0].imag) * spread
+    if not abs(centre) < 1e12 * spread:
+        raise NoFormula("the law is too narrow beside its mean for floating point")
+    return Scaled(exponent, unit, lattice, spread / unit, centre / unit, jump_mass)
+
+
+def _discrete(counts: Sequence[Exponent]) -> tuple[Law, float]:
+    exponent = summed(counts)
+    if not exponent.span or exponent.pitch > _FINEST_LATTICE * exponent.span:
+        try:
+            return sum_of(_independent_counts(counts), exponent), 1.0
+        except NoFormula:
+            if not exponent.span:
+                raise
+    assert exponent.span
+    return Lattice(_scaled(exponent, exponent.span, True)), exponent.span
+
+
+def _jump_table(part: Basis) -> list[tuple[float, Basis]]:
+    """Poisson bases and their multiples, which add up to a basis whose jumps have a few sizes."""
+    if not (isinstance(part, CompoundPoisson) and isinstance(part.law, DiscreteJumps)):
+        return []
+    sizes = zip(part.law.values, part.law.probabilities, strict=True)
+    return [(size, Poisson(intensity=part.intensity * share)) for size, share in sizes if size and share]
+
+
+class _Count(Exponent):
+    """A basis on a lattice, over a set of some measure."""
+
+    def __init__(self, basis: Basis, measure: float) -> None:
+        self.basis, self.measure = basis, measure
+        self.mean, self.variance = Estimate.of(measure * basis.cumulant(1)), measure * basis.cumulant(2)
+        self.rises, self.falls, self.tail_index = basis.has_upward_jumps, basis.has_downward_jumps, basis.tail_index
+
+    def __call__(self, z: Array, roughly: bool = False) -> Estimate:
+        return Estimate.of(self.basis.log_laplace(z)) * self.measure
+
+    @property
+    def jump_mass(self) -> float:
+        return self.measure * self.basis.jump_rate
+
+
+def _independent_counts(counts: Sequence[Exponent]) -> list[Law]:
+    def pieces() -> Iterator[tuple[float, Basis, float]]:
+        for term in counts:
+            if not isinstance(term, Noise) or (steps := term.integrand.steps) is None:
+                raise NoFormula("the law has too many atoms to list, and they lie on no lattice")
+            for part in term.parts:
+                for size, basis in _jump_table(part) or [(1.0, part)]:
+                    yield from ((size * value, basis, mass) for value, mass in zip(steps.values, steps.masses, strict=True))
+
+    found = list(pieces())
+    if len(found) > _MOST_COUNTS:
+        raise NoFormula("the law has too many atoms to list, and they lie on no lattice")
+    laws: list[Law] = []
+    for size, basis, mass in found:
+        span = basis.support.span or 1.0
+        laws.append(Affine(Lattice(_scaled(_Count(basis, float(mass)), span, True)), 0.0, float(size) * span))
+    return laws
+
+
+def _gaussian_moments(latent: Latent, points: Array, weights: Array) -> tuple[Estimate, Estimate]:
+    budget.require("the covariances", seconds=1e-6 * len(points) ** 2, floats=8.0 * len(points) ** 2)
+    own = latent.cumulants(points[:, None], [(1,), (2,)])
+    terms = [own[0] * weights, own[1] * weights**2]
+    first, second = np.triu_indices(len(points), 1)
+    if len(first):
+        shared = latent.cumulants(np.stack([points[first], points[second]], axis=1), [(1, 1)])[0]
+        terms[1] = Estimate.join([terms[1], shared * (2 * weights[first] * weights[second])])
+    mean, variance = (Estimate(term.value.sum(), term.error.sum()) for term in terms)
+    return mean, variance.replaced(variance.value <= variance.error, 0.0)

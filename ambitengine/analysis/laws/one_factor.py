@@ -1,0 +1,88 @@
+"""Sums of exponentials of one Gaussian variable, such as a swap or a spread on a one-factor forward curve."""
+
+from itertools import pairwise
+
+import numpy as np
+from scipy.special import ndtr
+
+from ambitengine import budget
+from ambitengine.analysis.laws.law import Law
+from ambitengine.analysis.laws.normal import bell
+from ambitengine.analysis.laws.survival import characteristic_by_parts
+from ambitengine.arrays import Array
+from ambitengine.errors import NoFormula
+from ambitengine.numerics.estimate import Estimate
+
+_FARTHEST = 45.0
+_WIDEST = 6.0
+_DOUBT = 1e-10
+
+
+class OneFactor(Law):
+    """U = Σ amountᵢ·exp(loadingᵢ·Z), for a standard Gaussian Z. It is monotone in Z between a few turning points."""
+
+    def __init__(self, amounts: Array, loadings: Array) -> None:
+        if np.abs(loadings).max() > _WIDEST or not np.abs(amounts).max() < 1e150:
+            raise NoFormula("the terms of this sum of exponentials span too many orders of magnitude")
+        self.amounts, self.loadings = amounts, loadings
+        self.means = amounts * np.exp(loadings * loadings / 2)
+        grid = np.linspace(-_FARTHEST, _FARTHEST, 721)
+        rising = self._at(grid, 1) > 0
+        turns = np.flatnonzero(rising[1:] != rising[:-1])
+        self.edges = np.concatenate([grid[:1], self._root(1, np.zeros(len(turns)), grid[turns], grid[turns + 1]), grid[-1:]])
+        self.centre, self.spread = float(amounts.sum()), float(np.ptp(self._at(np.linspace(-1, 1, 5)))) / 2
+        ends = self._at(self.edges)
+        # Only a turning point is an edge that the law reaches.
+        self.low = float(ends.min()) if 0 < ends.argmin() < len(ends) - 1 else -np.inf
+        self.high = float(ends.max()) if 0 < ends.argmax() < len(ends) - 1 else np.inf
+
+    def _at(self, z: Array, derivative: int = 0) -> Array:
+        return np.exp(np.outer(z, self.loadings)) @ (self.amounts * self.loadings**derivative)
+
+    def _root(self, derivative: int, wanted: Array, low: Array, high: Array) -> Array:
+        """Where the derivative passes `wanted`, or else the nearer end."""
+        budget.require("the roots", seconds=1e-6 * len(wanted) * len(self.amounts), floats=2.0 * len(wanted) * len(self.amounts))
+        rises = self._at(high, derivative) > self._at(low, derivative)
+        for _ in range(56):
+            middle = (low + high) / 2
+            short = (self._at(middle, derivative) <= wanted) == rises
+            low, high = np.where(short, middle, low), np.where(short, high, middle)
+        return (low + high) / 2
+
+    def _stretches(self, x: Array, upper: bool) -> list[tuple[Array, Array, Array]]:
+        """For each monotone piece, the range of Z in which U is on the wanted side of x, and the end at which U = x."""
+        stretches = []
+        for low, high in pairwise(self.edges):
+            start, stop = np.full(len(x), low), np.full(len(x), high)
+            first, last = self._at(np.array([low, high]))
+            root = self._root(0, x, start, stop)
+            root = np.where(x <= min(first, last), low if first < last else high, root)
+            root = np.where(x >= max(first, last), high if first < last else low, root)
+            stretches.append((root, stop, root) if (last > first) == upper else (start, root, root))
+        return stretches
+
+    def expectation(self) -> Estimate:
+        return Estimate(self.means.sum(), 1e-12 * np.abs(self.means).sum())
+
+    def characteristic(self, theta: Array) -> Estimate:
+        return characteristic_by_parts(self, theta)
+
+    def tail(self, x: Array, upper: bool, floor: Array | float = 0.0) -> Estimate:
+        value = np.sum([_between(low, high) for low, high, _ in self._stretches(x, upper)], axis=0)
+        return Estimate(value, _DOUBT * value)
+
+    def slope(self, x: Array) -> Estimate:
+        roots = [root for _, _, root in self._stretches(x, True)]
+        value = np.sum([np.where(np.isin(z, self.edges), 0, bell(z) / np.abs(self._at(z, 1))) for z in roots], axis=0)
+        return Estimate(value, _DOUBT * value)
+
+    def excess(self, x: Array, upper: bool, rate: float = 0.0) -> Estimate:
+        value, size = np.zeros(len(x)), np.zeros(len(x))
+        for low, high, _ in self._stretches(x, upper):
+            shares, paid = _between(low[:, None] - self.loadings, high[:, None] - self.loadings), x * _between(low, high)
+            value, size = value + shares @ self.means - paid, size + shares @ np.abs(self.means) + np.abs(paid)
+        return Estimate(value if upper else -value, _DOUBT * np.abs(value) + 1e-14 * size)
+
+
+def _between(low: Array, high: Array) -> Array:
+    return np.where(low > 0, ndtr(-low) - ndtr(-high), ndtr(high) - ndtr(low))

@@ -1,0 +1,82 @@
+"""From a model's link to the law of a weighted sum of its outputs."""
+
+import numpy as np
+
+from ambitengine.analysis.laws.atoms import point_mass
+from ambitengine.analysis.laws.law import EPSILON, Law
+from ambitengine.analysis.laws.linear import linear_law
+from ambitengine.analysis.laws.links import Affine, Exponential, Squared
+from ambitengine.analysis.laws.one_factor import OneFactor
+from ambitengine.arrays import Array
+from ambitengine.errors import NoFormula
+from ambitengine.models.base import LinkedModel, Model
+from ambitengine.models.latent import Latent
+from ambitengine.models.random_constant import UnitSet
+from ambitengine.numerics.estimate import Estimate
+from ambitengine.sampling.streams import one_blas_thread
+
+
+def law_of(model: Model, points: Array, weights: Array) -> Law:
+    """The law of Σ weightsᵢ·outputᵢ at (P, D) points. Raises NoFormula if there is no deterministic way to it."""
+    if not isinstance(model, LinkedModel):
+        raise NoFormula("this model has no characteristic function in closed form")
+    with one_blas_thread(), np.errstate(all="ignore"):
+        points, index = np.unique(points, axis=0, return_inverse=True)
+        merged, gross = (np.bincount(index.ravel(), each) for each in (weights, np.abs(weights)))
+        used = np.abs(merged) > 4 * EPSILON * gross
+        if not used.any():
+            return point_mass()
+        points, weights = points[used], merged[used]
+        if model.link == "identity":
+            return linear_law(model.latent, points, weights, _sum(model.level_at(points) * weights))
+        return _linked_law(model, points, weights)
+
+
+def _sum(terms: Estimate) -> Estimate:
+    return Estimate(terms.value.sum(), terms.error.sum())
+
+
+def _linked_law(model: LinkedModel, points: Array, weights: Array) -> Law:
+    latent, constant, variance = model.latent, Estimate.of(0.0), np.ones(1)
+    refusal = NoFormula(f"a sum of several values under the {model.link} link has no transform in closed form")
+    if len(points) > 1:
+        variance = _variances(latent, points)
+        if (known := variance == 0).any():
+            constant = _sum(model.cumulants(points[known, None], [(1,)])[0] * weights[known])
+            points, weights, variance = points[~known], weights[~known], variance[~known]
+    if not len(points):
+        return Affine(point_mass(), constant, 1.0)
+    if len(points) > 1 and not isinstance(latent, UnitSet):
+        if model.link != "exp" or not latent.is_gaussian or (loadings := _loadings(latent, points, variance)) is None:
+            raise refusal
+        logs = model.level_at(points) + latent.cumulants(points[:, None], [(1,)])[0]
+        return Affine(OneFactor(weights * np.exp(logs.value), loadings), constant, 1.0)
+    # From here on, all the points share one Y.
+    level = model.level_at(points)
+    if model.link == "square" and np.ptp(level.value):
+        raise refusal
+    factor = float(weights @ np.exp(level.value - level.value.max()))
+    if not factor:
+        return Affine(point_mass(), constant, 1.0)
+    top = level[level.value.argmax()]
+    if model.link == "exp":
+        linked: Law = Exponential(linear_law(latent, points[:1], np.ones(1), top, 4 * EPSILON))
+    else:
+        linked = Squared(linear_law(latent, points[:1], np.ones(1), top), model.cumulants(points[:1, None], [(1,)])[0, 0])
+    return Affine(linked, constant, factor)
+
+
+def _variances(latent: Latent, points: Array) -> Array:
+    return latent.cumulants(points[:, None], [(2,)]).value[0]
+
+
+def _loadings(latent: Latent, points: Array, variance: Array) -> Array | None:
+    """The multiples of one standard Gaussian variable that the points' values are, if they are."""
+    widest = int(variance.argmax())
+    pairs = np.stack([np.broadcast_to(points[widest], points.shape), points], axis=1)
+    # One pair is enough to rule out most models.
+    for rows in ([widest - 1], slice(None)):
+        loadings = latent.cumulants(pairs[rows], [(1, 1)]).value[0] / np.sqrt(variance[widest])
+        if not (np.abs(loadings * loadings - variance[rows]) <= 1e-11 * variance[rows]).all():
+            return None
+    return loadings

@@ -1,0 +1,93 @@
+"""Integrals of a law's tail, for the transform and the option values of a law that has no formula for them."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ambitengine import budget
+from ambitengine.analysis.laws import filon
+from ambitengine.analysis.laws.law import Law
+from ambitengine.arrays import Array
+from ambitengine.numerics.estimate import Estimate
+
+_ROUNDS = 16
+_MOST_PANELS = 2000
+_LEVELS = np.array([1e-11, 1e-8, 1e-6, 1e-4, 1e-3, 0.01, 0.1, 0.3])
+
+
+def _panels(find: Callable[[Array], Estimate], edges: Array, allowed: float) -> tuple[Array, Array, Array, Array]:
+    """Panels in order, the function at their nodes, and its error on each."""
+    low, high, done = edges[:-1], edges[1:], []
+    for round_number in range(_ROUNDS + 1):
+        budget.checkpoint()
+        found = find(filon.nodes(low, high).ravel())
+        values, noise = found.value.reshape(len(low), -1), found.error.reshape(len(low), -1).max(axis=1)
+        error = filon.roughness(values)
+        rough = (error > 4 * noise + 1e-10 * np.abs(values).max(axis=1)) & (error * (high - low) > allowed)
+        rough &= round_number < _ROUNDS and len(low) < _MOST_PANELS
+        done.append((low[~rough], high[~rough], values[~rough], (error + noise)[~rough]))
+        if not rough.any():
+            break
+        low, high = low[rough], high[rough]
+        wide = (low > 0) & (high > 16 * low)
+        cuts = np.where(wide, low * (high / low) ** np.linspace(0, 1, 5)[:, None], np.linspace(low, high, 5))
+        cuts[-1] = high
+        low, high = cuts[:-1].ravel(), cuts[1:].ravel()
+    low, high, values, error = map(np.concatenate, zip(*done, strict=True))
+    order = np.argsort(low)
+    return low[order], high[order], values[order], error[order]
+
+
+def _landmarks(law: Law) -> Array:
+    below = np.concatenate([_LEVELS, [0.5], 1 - _LEVELS[::-1]])
+    places = np.concatenate([law.inverse(below, below[::-1]).value, law.atoms, [law.low, law.high]])
+    return np.unique(places[np.isfinite(places)].clip(-1e300, 1e300))
+
+
+def characteristic_by_parts(law: Law, theta: Array) -> Estimate:
+    """E e^{iθU} = e^{iθa} + iθ ∫ₐ P(U > u) e^{iθu} du, for a law that lies above a."""
+    if law.discrete:
+        places, masses = law.table()
+        budget.require("the sum over atoms", floats=4.0 * len(theta) * len(places))
+        terms = Estimate.of(1j * np.outer(theta, places)).exp() * masses
+        return Estimate(terms.value.sum(axis=1), terms.error.sum(axis=1))
+    edges = _landmarks(law)
+    if len(edges) < 2:
+        return Estimate.of(1j * theta * edges[0]).exp()
+    allowed = 1e-10 / max(float(np.abs(theta).max()), 1e-300)
+    low, high, values, error = _panels(lambda u: law.tail(u, True, 1.0), edges, allowed)
+    integral = filon.oscillatory(low, high, values[None], -theta, np.zeros(len(low)))[0]
+    beyond = float(law.tail(edges[-1:], True, 1.0).value[0])
+    value = np.exp(1j * theta * edges[0]) + 1j * theta * integral - beyond * np.exp(1j * theta * edges[-1])
+    doubt = np.abs(theta) * (filon.reach(low, high, theta[:, None]) @ error) + abs(beyond) + _LEVELS[0]
+    return Estimate(np.where(theta == 0, 1, value), np.where(theta == 0, 0, doubt))
+
+
+def excess_by_parts(law: Law, x: Array, upper: bool) -> Estimate:
+    """The integral of the tail beyond each x, for a law that is not discrete and never negative."""
+    inside = x.clip(law.low, 1e300)
+    marks = np.concatenate([inside, _landmarks(law)])
+    if upper:
+        far = marks.max() * 2.0 ** np.array([1, 2, 4, 6, 8])
+        edges = np.unique(np.concatenate([marks[marks >= inside.min()], far]).clip(max=1e306))
+    else:
+        edges = np.unique(np.append(marks[marks <= inside.max()], law.low))
+    if len(edges) < 2:
+        return Estimate.of(np.zeros(len(x)))
+    nearest = law.tail(inside, upper).value
+    allowed = 1e-11 * float((nearest * np.minimum(inside, law.spread))[nearest > 0].min(initial=math.inf))
+    floor = float(nearest[nearest > 0].min(initial=1))
+    low, high, values, error = _panels(lambda u: law.tail(u, upper, floor), edges, min(allowed, 1e-11 * law.spread))
+    # Far out, values are only noise, whose integral would swamp the rest.
+    kept = np.abs(values).max(axis=1) > error
+    areas = Estimate(values @ filon.WEIGHTS / 2, error) * ((high - low) * kept)
+    index = np.searchsorted(low, inside)
+    if not upper:
+        return Estimate(np.append(0, np.cumsum(areas.value)), np.append(0, np.cumsum(areas.error)))[index]
+    sums = Estimate(*(np.append(np.cumsum(part[::-1])[::-1], 0) for part in (areas.value, areas.error)))
+    # A heavy tail may hold more than the panels have reached; the mean says how much.
+    found = sums[index] + (inside - x).clip(0)
+    last = np.flatnonzero(kept)[-1:]
+    left = float((np.abs(values[last, -1]) * high[last]).sum()) * 100
+    return Estimate(found.value, found.error + left)
