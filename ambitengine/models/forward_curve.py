@@ -4,12 +4,14 @@ import math
 from functools import cached_property
 from typing import ClassVar, Literal
 
+from ambitengine.arrays import Array
 from ambitengine.bases import AnyBasis
 from ambitengine.functions import ONE, ZERO, AnyFunction
-from ambitengine.models.curves.law import CurveLaw as CurveIntegral
+from ambitengine.models.curves.integral import CurveIntegral
 from ambitengine.models.curves.loading import Loading
+from ambitengine.models.curves.tables import for_tables
 from ambitengine.models.modulated import ModulatedModel
-from ambitengine.models.sites import Coordinate
+from ambitengine.models.sites import Coordinate, Sites
 from ambitengine.schema import Positive
 
 
@@ -65,3 +67,6 @@ class ForwardCurve(ModulatedModel):
         loading = Loading(self.weight, self.maturity_kernel, self.extent or math.inf)
         start = -math.inf if self.start is None else self.start
         return CurveIntegral(self.basis, self.kernel, self.time_kernel, loading, self.activity, start)
+
+    def level_on(self, sites: Sites) -> Array:
+        return super().level_on(sites if self.volatility else for_tables(self.integral, sites))

@@ -1,12 +1,50 @@
-"""The ou_field model."""
+"""Ornstein–Uhlenbeck fields in time and one space dimension."""
 
+from functools import cached_property
 from typing import Literal
 
-from ambitengine.models.base import Model
+from ambitengine.bases import AnyBasis
+from ambitengine.functions import ONE, Exponential
+from ambitengine.models.base import LinkedModel
+from ambitengine.models.curves.ornstein_uhlenbeck import Boundary, BoundaryIntegral, Interior, InteriorIntegral
+from ambitengine.models.latent import LatentSum
+from ambitengine.schema import Positive
 
 
-class OUField(Model):
-    """The ou_field model."""
+class OUField(LinkedModel):
+    """Y(t, x) = e^{−μx} ∫ e^{−κ(t − s)} L_b(ds) + ∫∫ e^{−μ(x − ξ) − λ(t − s)} L(dξ, ds), over s ≤ t and 0 ≤ ξ ≤ x.
+
+    Positive bases make it positive, so it serves as the variance of a forward curve.
+    Barndorff-Nielsen, Benth and Veraart, "Recent advances in ambit stochastics", equation (37).
+    """
 
     type: Literal["ou_field"] = "ou_field"
     """Names this model."""
+    basis: AnyBasis
+    """The Lévy basis L of the interior."""
+    time_rate: Positive
+    """λ, the rate of decay in time of the interior's noise."""
+    space_rate: Positive
+    """μ, the rate of decay in x."""
+    boundary_basis: AnyBasis
+    """L_b, which drives the Ornstein–Uhlenbeck process at x = 0. It is independent of L."""
+    boundary_rate: Positive
+    """κ, the rate of decay in time of that process."""
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return ("t", "x")
+
+    @property
+    def lowest_coordinates(self) -> dict[str, float]:
+        return {"x": 0.0}
+
+    @cached_property
+    def latent(self) -> LatentSum:
+        edge, inside = Exponential(rate=self.boundary_rate), Exponential(rate=self.time_rate)
+        return LatentSum(
+            (
+                BoundaryIntegral(self.boundary_basis, ONE, edge, Boundary(rate=self.space_rate)),
+                InteriorIntegral(self.basis, ONE, inside, Interior(rate=self.space_rate)),
+            )
+        )

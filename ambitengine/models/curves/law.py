@@ -5,9 +5,10 @@ take a double integral.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from ambitengine.numerics import quadrature
 from ambitengine.numerics.combinatorics import Order
 from ambitengine.numerics.estimate import Estimate
 from ambitengine.numerics.panels import Domain
+from ambitengine.sampling.curve_nodes import TimeFactor
 
 _GAUSS_ORDERS = (4, 8, 16, 32, 64)
 _VALUES_AT_ONCE = 2**16
@@ -41,15 +43,9 @@ class CurveLaw(SectionedIntegral):
     factorises: bool = False
     """`integrate` is given only functionals with F(a·b) = F(a)·F(b)."""
 
-    def in_time(self, lags: Array, x: Array) -> Array:
-        """a(lag, x), which is 0 unless the lag is positive."""
-        values, constant = self.kernel(lags + x), self.time_kernel.constant
-        if constant is None:
-            values *= self.time_kernel(lags)
-            values[np.isnan(values)] = 0
-        elif constant != 1:
-            values *= constant
-        return np.where(lags > 0, values, 0.0)
+    @property
+    def in_time(self) -> TimeFactor:
+        return TimeFactor(self.kernel, self.time_kernel)
 
     # What exists.
 
@@ -112,6 +108,15 @@ class CurveLaw(SectionedIntegral):
         return frozenset([0] if self.start == -math.inf and self.activity.constant is not None else [])
 
     @property
+    def precision(self) -> float:
+        return 1e-9
+
+    @property
+    def rolls(self) -> bool:
+        """The ambit sets and the integrand move with t + x."""
+        return self.time_kernel.constant is not None and self.activity.constant is not None and self.loading.is_shared
+
+    @property
     def earliest(self) -> float:
         return self.start
 
@@ -135,7 +140,7 @@ class CurveLaw(SectionedIntegral):
     def nodes_per_instant(self, points: int) -> float:
         if self.factorises or self.loading.is_flat:
             return 1
-        return 15 if self.loading.is_shared else 100 + 16 * points
+        return 15 if self.loading.is_shared or points == 1 else 100 + 16 * points
 
     def instant_seconds(self, points: int) -> float:
         return points * (4e-8 + 1e-8 * self.nodes_per_instant(points))
@@ -194,10 +199,15 @@ class CurveLaw(SectionedIntegral):
         outputs = functional(np.zeros((len(factor), 1)))
         values = np.zeros((len(outputs), len(group)), outputs.dtype)
         left = np.flatnonzero(factor.any(axis=0) & (density > 0) & np.isfinite(density))
-        if self.loading.is_shared and math.isfinite(np.ptp(self.loading.range)) and len(left):
-            weight = np.abs(offset[left]) * density[left]
-            values[:, left], doubtful = self._by_value(factor[:, left], functional, tolerance, group[left], weight)
-            left = left[doubtful]
+        if (self.loading.is_shared or len(factor) == 1) and math.isfinite(np.ptp(self.loading.range)):
+            x, doubtful = groups[group[left], 0, 1] * (not self.loading.is_shared), np.zeros(len(group), bool)
+            for maturity in np.unique(x):
+                rows, rule = left[x == maturity], partial(self.loading.value_rule, maturity, min(self.powers))
+                weight = np.abs(offset[rows]) * density[rows]
+                values[:, rows], doubtful[rows] = self._by_value(
+                    rule, factor[:, rows], functional, tolerance, group[rows], weight
+                )
+            left = np.flatnonzero(doubtful)
         step = max(1, _VALUES_AT_ONCE // (16 * (len(outputs) + len(factor))))
         for rows in (left[first : first + step] for first in range(0, len(left), step)):
             values[:, rows] = self._across(factor[:, rows], groups[group[rows], :, 1], functional, tolerance)
@@ -212,10 +222,15 @@ class CurveLaw(SectionedIntegral):
         return quadrature.integrate(density, self.loading.domain(x), tolerance).value
 
     def _by_value(
-        self, factor: Array, functional: Functional, tolerance: float, group: Array, weight: Array
+        self,
+        rule: Callable[[int], Strips],
+        factor: Array,
+        functional: Functional,
+        tolerance: float,
+        group: Array,
+        weight: Array,
     ) -> tuple[Array, Array]:
-        """The same by Gauss rules in the value of a shared loading, and the instants where they have not settled."""
-        rule = partial(self.loading.value_rule, min(self.powers))
+        """The same by Gauss rules in the loading's value, and the instants where they have not settled."""
         values = _summed(rule(_GAUSS_ORDERS[0]), factor, functional)
         largest = np.zeros((group.max() + 1, len(values)))
         np.maximum.at(largest, group, np.nan_to_num(np.abs(values) * weight, posinf=0).T)
@@ -248,7 +263,7 @@ class CurveLaw(SectionedIntegral):
             return (found * across).replaced((found.value == 0) | (across.value == 0), 0.0)
 
     @cached_property
-    def factorised(self) -> "CurveLaw":
+    def factorised(self) -> Self:
         return replace(self, factorises=True)
 
     def cumulants(self, groups: Array, orders: Sequence[Order]) -> Estimate:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
@@ -21,6 +21,7 @@ from ambitengine.numerics.panels import Domain
 Range = tuple[float, float]
 
 _MOST_CELLS = 4096
+_RULES_KEPT = 64
 _GROUPS_AT_ONCE = 1024
 _UNRESOLVED_SHARE = 1e-4
 
@@ -147,23 +148,20 @@ class Loading:
         last = (masses >= (1 - share / 2) * masses[:, -1:]).argmax(axis=1).max()
         return float(places[first]), float(places[last + 2])
 
+    def value_rule(self, x: float, power: float, order: int) -> Strips:
+        """At one maturity, `order` strips for each sign that get ∫|b|^(power + k) exactly for k below 2·order."""
+        return self._value_rules(0.0 if self.is_shared else x, power, order)
+
     @cached_property
-    def value_rule(self) -> Callable[[float, int], Strips]:
-        """For a shared loading: (p, m) → m strips for each sign that get ∫|b|^(p+k) exactly for k below 2m."""
+    def _value_rules(self) -> Callable[[float, float, int], Strips]:
         powers = [p for p in (0.25, 1.0, 2.0, 4.0, 16.0, 64.0) if all(end.converges(p) for end in self.extremities)]
-        unit = np.abs(self.rule(np.zeros(1), lambda b: np.tanh(b) ** 2, 1e-2).values).max(initial=1e-300)
 
-        def probe(b: Array) -> Array:
-            return np.concatenate([np.abs(b / unit) ** power for power in powers or [0.05]])
+        @lru_cache(_RULES_KEPT)
+        def fine(x: float) -> Strips:
+            unit = np.abs(self.rule(np.array([x]), lambda b: np.tanh(b) ** 2, 1e-2).values).max(initial=1e-300)
+            return self.rule(np.array([x]), lambda b: np.abs(b / unit) ** np.array(powers or [0.05])[:, None], 1e-14)
 
-        fine, known = self.rule(np.zeros(1), probe, 1e-14), dict[tuple[float, int], Strips]()
-
-        def rule(power: float, order: int) -> Strips:
-            if (power, order) not in known:
-                known[power, order] = _gauss_strips(fine, power, order)
-            return known[power, order]
-
-        return rule
+        return lru_cache(_RULES_KEPT)(lambda x, power, order: _gauss_strips(fine(x), power, order))
 
 
 def with_breaks(domain: Domain, breaks: Array) -> Domain:
@@ -180,7 +178,7 @@ def distinct_rows(table: Array) -> tuple[Array, Array]:
 
 
 def _gauss_strips(fine: Strips, power: float, order: int) -> Strips:
-    """Only the values of a shared loading matter, not where it takes them, so a Gauss rule in the value will do."""
+    """At one maturity only the loading's values matter, not where it takes them: a Gauss rule in the value."""
     measures, values = [np.zeros(0)], [np.zeros(0)]
     for sign in (1, -1):
         side = sign * fine.values[0] > 0

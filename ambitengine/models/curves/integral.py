@@ -1,0 +1,224 @@
+"""The ways to simulate a curve, and the choice among them."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ambitengine import budget
+from ambitengine.arrays import Array
+from ambitengine.functions import Constant, FunctionProduct
+from ambitengine.models.causal import CausalIntegral
+from ambitengine.models.curves.fourier import series_for
+from ambitengine.models.curves.law import CurveLaw
+from ambitengine.models.curves.loading import Loading
+from ambitengine.models.curves.scheme import CurveScheme, strips_for
+from ambitengine.models.curves.tables import FEW_SITES, for_tables, lattice_overlaps, neighbour_overlaps
+from ambitengine.models.integral import Zero
+from ambitengine.models.sites import Sites
+from ambitengine.models.target import FourierMethod, Method, Resolution, Target
+from ambitengine.sampling.convolution import HEAVIEST_TAIL
+from ambitengine.sampling.curve_fourier import FourierSum
+from ambitengine.sampling.curve_lattice import PlainLattice, RollDown, Steps
+from ambitengine.sampling.curve_nodes import Curve, gap_nodes
+from ambitengine.sampling.curve_sums import VALUE_SECONDS, PlainSum, TimeSum, WindowSum
+from ambitengine.sampling.gaussian import FFT_SECONDS, PRODUCT_SECONDS
+from ambitengine.sampling.sampler import ROUNDING, Mapped, Option, Sampler, refine
+from ambitengine.sampling.scheme import Scheme
+from ambitengine.sampling.timeline import Timeline
+
+_AUDIT_SHARE = 1e-4
+"""The model's own covariances are found to this share of the tolerance."""
+_MARGIN = 4
+"""The rule in ξ, the rule in time and the sum over it share the tolerance."""
+
+
+@dataclass(frozen=True)
+class CurveIntegral(CurveLaw):
+    def curve(self, sites: Sites, resolution: Resolution | None = None) -> Curve:
+        times, x = sites.coordinates
+        scattered = None
+        if not sites.is_grid:
+            (times, row), (x, column) = (np.unique(axis, return_inverse=True) for axis in sites.coordinates)
+            scattered = row, column
+        edges = (resolution or Resolution()).edges
+        timeline = Timeline(times, sites.steps[0], self.start, self.activity, edges, self.powers)
+        return Curve(self.in_time, timeline, x, scattered)
+
+    def power_integral(self, sites: Sites, power: int) -> Array:
+        return for_tables(self, sites).tabulate(
+            lambda points: self.factorised.integrate(points[:, None], lambda f: f**power).value[0],
+            self.stationary_axes,
+            self.kinks,
+            1e-11,
+        )
+
+    def site_overlap(self, sites: Sites, first: Array, second: Array, tolerance: float = 1e-12) -> Array:
+        line, curve = replace(self.factorised, loading=Loading()), self.curve(sites)
+        on_lattice = tolerance > 1e-9 and sites.size > FEW_SITES and Steps.suit(curve)
+        tables = lattice_overlaps(curve, tolerance) if on_lattice and not (line.rolls or line.stationary_axes) else {}
+
+        def table(rows: int, across: int) -> Array:
+            return tables[rows, across] if tables else neighbour_overlaps(line, sites, tolerance, rows, across)
+
+        in_time = curve.by_pairs(first, second, table, lambda i, j: line.overlap(sites.at(i), sites.at(j)))
+        ends = (first[:1], second[:1]) if self.loading.is_shared else (first, second)
+        x = np.column_stack([curve.maturities[curve.locate(end)[1]] for end in ends])
+        return in_time * self.loading.integrate(x, lambda b: b[:1] * b[1:], 1e-11).value[0]
+
+    def on_live_sites(self, sites: Sites, sampler_at: Callable[[Sites], Sampler]) -> Sampler:
+        times, x = sites.coordinates
+        self.activity.require_nonnegative(self.start, float(times[-1]), "/model/activity")
+        early = int(np.searchsorted(times, self.start, side="right"))
+        if early == len(times) or self.integrand_range == (0, 0) or self.activity.constant == 0:
+            return Zero(sites.size)
+        live = Sites((times[early:], x if sites.is_grid else x[early:]), sites.is_grid, sites.steps)
+        later, padding = sampler_at(live), ((0, 0), (sites.size - live.size, 0))
+        return Mapped(later, lambda values: np.pad(values, padding), sites.size) if early else later
+
+    # Schemes.
+
+    def _audit(self, sites: Sites, tolerance: float) -> Callable[[CurveScheme], CurveScheme]:
+        """A function that measures a scheme's error, and writes it in."""
+        first, second = sites.audited_pairs()
+        wanted = (
+            self.site_overlap(sites, first, second, max(tolerance * _AUDIT_SHARE, 1e-12))
+            if self.has_covariance
+            else None
+        )
+        low, high = self.integrand_range
+
+        def audited(scheme: CurveScheme) -> CurveScheme:
+            scheme.error = math.nan
+            if wanted is not None:
+                gap = float(np.nan_to_num(np.abs(scheme.covariance(first, second) - wanted).max(), nan=math.inf))
+                scheme.error = gap / float(wanted.max()) if wanted.max() > 0 else 0.0
+            scheme.exact = low == high and scheme.error <= ROUNDING
+            return scheme
+
+        return audited
+
+    def _refined(
+        self,
+        in_time: Callable[[Curve, float], TimeSum],
+        sites: Sites,
+        tolerance: float,
+        resolution: Resolution | None,
+    ) -> CurveScheme:
+        curve, audited = self.curve(sites, resolution), self._audit(sites, tolerance)
+        spacing = resolution.spacing[0] if resolution and resolution.spacing else math.inf
+
+        def build(precision: float) -> CurveScheme:
+            strips = strips_for(self, curve.maturities, precision / _MARGIN, spacing)
+            return audited(CurveScheme(curve, strips, in_time(curve, precision / _MARGIN)))
+
+        return refine(build, tolerance)
+
+    def scheme_options(self, sites: Sites, target: Target, resolution: Resolution | None) -> Iterator[Option[Scheme]]:
+        if isinstance(target.method, FourierMethod):
+            yield Option(partial(self._fourier, sites, target.method, target.tolerance, resolution), 0.0)
+        elif target.method == "direct" and Steps.suit(self.curve(sites)):
+            yield Option(partial(self._plain_lattice, sites, target.tolerance, resolution), 0.0)
+        else:
+            yield from super().scheme_options(sites, target, resolution)
+
+    def _plain_lattice(self, sites: Sites, tolerance: float, resolution: Resolution | None) -> Scheme:
+        def in_time(curve: Curve, precision: float) -> TimeSum:
+            steps = Steps.of(curve, precision)
+            budget.require("the plain sum", seconds_per_path=PlainLattice.path_seconds(steps))
+            return PlainLattice(steps)
+
+        return self._refined(in_time, sites, tolerance, resolution)
+
+    def _fourier(self, sites: Sites, method: FourierMethod, tolerance: float, resolution: Resolution | None) -> Scheme:
+        """On the cells of the direct method, so that one seed gives both the same noise."""
+        series = series_for(self, self.curve(sites), method)
+        direct = self._refined(
+            lambda curve, within: PlainLattice(Steps.of(curve, within)), sites, tolerance, resolution
+        )
+        assert isinstance(direct.in_time, PlainLattice)
+        scheme = self._audit(sites, tolerance)(
+            CurveScheme(direct.curve, direct.strips, FourierSum(direct.in_time.steps, series))
+        )
+        scheme.exact = False
+        return scheme
+
+    def _node_count(self, curve: Curve) -> float:
+        pieces = len(curve.timeline.times) + len(curve.timeline.edges)
+        return pieces * (10 if curve.is_singular else 2) + 20 * (self.start == -math.inf)
+
+    def _option(
+        self,
+        in_time: Callable[[Curve, float], TimeSum],
+        sites: Sites,
+        tolerance: float,
+        resolution: Resolution | None,
+        seconds: float,
+        setup: float,
+    ) -> Option[Scheme]:
+        curve, (low, high) = self.curve(sites, resolution), self.integrand_range
+        strips = 1 if self.loading.is_flat or self.is_gaussian else 4
+        strips = strips if self.loading.is_shared else 20 + len(curve.maturities)
+        seconds += self._node_count(curve) * strips * self.basis.draw_seconds(0.01)
+        pairs = 300 if sites.is_grid else min(sites.size**2 / 2, 2 * sites.size + 100)
+        build = partial(self._refined, in_time, sites, tolerance, resolution)
+        return Option(build, seconds, setup + 2e-3 + pairs * self.pair_seconds, low == high)
+
+    def direct_scheme(self, sites: Sites, tolerance: float, resolution: Resolution | None) -> Option[Scheme]:
+        def in_time(curve: Curve, precision: float) -> TimeSum:
+            return PlainSum(curve, gap_nodes(curve, precision))
+
+        size = sites.size * self._node_count(self.curve(sites, resolution))
+        return self._option(in_time, sites, tolerance, resolution, size * PRODUCT_SECONDS, 2 * size * VALUE_SECONDS)
+
+    def fast_schemes(self, sites: Sites, tolerance: float, resolution: Resolution | None) -> Iterator[Option[Scheme]]:
+        def windows(curve: Curve, precision: float) -> TimeSum:
+            return WindowSum(curve, gap_nodes(curve, precision), precision)
+
+        def roll_down(curve: Curve, precision: float) -> TimeSum:
+            return RollDown(Steps.of(curve, precision), precision)
+
+        curve, option = self.curve(sites, resolution), partial(self._option, sites=sites, resolution=resolution)
+        stairs, times = 3 / math.sqrt(tolerance), curve.shape[0]
+        seconds = stairs * (sites.size * 1e-9 + (times if self.loading.is_shared else sites.size) * 1.5e-8)
+        yield option(windows, tolerance=tolerance, seconds=seconds, setup=5 * stairs * sites.size * VALUE_SECONDS)
+        if Steps.suit(curve) and self.basis.tail_index >= HEAVIEST_TAIL:
+            setup = 10 * sites.size * VALUE_SECONDS
+            yield option(roll_down, tolerance=tolerance, seconds=3 * sites.size * FFT_SECONDS, setup=setup)
+
+    # An exponential kernel makes the whole curve one process in time.
+
+    def fast_samplers(self, sites: Sites, tolerance: float) -> Iterator[Option[Sampler]]:
+        one_strip = self.loading.is_flat or (self.is_gaussian and self.loading.is_shared and self.loading.range[0] >= 0)
+        if self.kernel.exponential_form is None or not one_strip or self.basis.is_zero:
+            return
+        times = self.curve(sites).shape[0]
+        exact = self.time_kernel.exponential_form is not None and (self.is_gaussian or self.basis.jump_rate < math.inf)
+        seconds = 3e-9 * sites.size + (1 if exact else 3) * times * self.basis.draw_seconds(0.1)
+        yield Option(partial(self._one_factor, sites, tolerance), seconds, 4e-3, exact)
+
+    def _one_factor(self, sites: Sites, tolerance: float) -> Sampler:
+        curve, (_, rate) = self.curve(sites), self.kernel.exponential_form or (0.0, 0.0)
+        strips = strips_for(self, curve.maturities, tolerance, math.inf)
+        kernel = FunctionProduct.model_construct(terms=(self.kernel, self.time_kernel))
+        height = Constant(value=float(strips.measure[0]))
+        line = CausalIntegral(self.basis, kernel, height, self.activity, self.start)
+        return scaled_process(line, curve, strips.values.item() * np.exp(-rate * curve.maturities), tolerance, "auto")
+
+
+def scaled_process(line: CausalIntegral, curve: Curve, scales: Array, tolerance: float, method: Method) -> Sampler:
+    """A process in time, multiplied by a scale for each maturity."""
+    times = Sites((curve.timeline.times,), True, (curve.timeline.step,))
+    process = line.sampler(times, Target(tolerance, method))
+    if curve.scattered is None:
+        return Mapped(process, lambda values: (values[:, :, None] * scales).reshape(len(values), -1), curve.size)
+    row, scales = curve.scattered[0], scales[curve.scattered[1]]
+    sampler = Mapped(process, lambda values: values[:, row] * scales, curve.size)
+    if process.error > ROUNDING:
+        # The largest scale need not meet the largest variance, so the error is bounded as if it did.
+        variances = np.broadcast_to(line.power_integral(times, 2), times.shape)
+        largest = float((variances[row] * scales**2).max())
+        sampler.error *= float(variances.max() * (scales**2).max()) / largest if largest else 0
+    return sampler

@@ -1,0 +1,90 @@
+"""A curve's noise on strips of ξ times nodes in time, summed over the strips first and then over time."""
+
+import math
+
+import numpy as np
+
+from ambitengine import budget
+from ambitengine.arrays import Array
+from ambitengine.models.curves.law import CurveLaw
+from ambitengine.models.curves.loading import Strips
+from ambitengine.sampling.curve_nodes import Curve
+from ambitengine.sampling.curve_sums import TimeSum, chunks
+from ambitengine.sampling.gaussian import PRODUCT_SECONDS, Factored
+from ambitengine.sampling.scheme import Cells, Noise, PairedScheme
+
+_MOST_GAUSS_STRIPS = 16
+
+
+class CurveScheme(PairedScheme):
+    def __init__(self, curve: Curve, strips: Strips, in_time: TimeSum) -> None:
+        self.curve, self.strips, self.in_time, self.method = curve, strips, in_time, in_time.method
+        (columns, count), nodes = strips.values.shape, len(in_time.measure)
+        budget.require("the curve's noise", floats=(4.0 * count + 2 * columns) * nodes)
+        measure = np.outer(strips.measure, in_time.measure)
+        self.cells = [Cells(measure.shape, measure, lambda: (in_time.when, strips.position[:, None]))]
+        mixing = columns * nodes * (count * PRODUCT_SECONDS + 5e-9)
+        self.seconds, self.floats = in_time.seconds + mixing, in_time.floats + 2 * columns * nodes
+
+    def combine(self, noise: Noise, paths: int) -> Array:
+        drawn, values = noise(0), self.strips.values
+        if values.size == 1:
+            drawn *= values.item()
+        return self.in_time.apply(drawn if values.size == 1 else values @ drawn)
+
+    def covariance(self, first: Array, second: Array) -> Array:
+        values, measure = self.strips.values, self.strips.measure
+        if len(values) == 1:
+            return self.in_time.covariance(first, second) * float(values[0] ** 2 @ measure)
+        keys = self.curve.locate(first)[1] * len(values) + self.curve.locate(second)[1]
+        keys, index = np.unique(keys, return_inverse=True)
+        ours, theirs = np.divmod(keys, len(values))
+        across = [(values[ours[rows]] * values[theirs[rows]]) @ measure for rows in chunks(len(keys), len(measure))]
+        return self.in_time.covariance(first, second) * np.concatenate(across)[index]
+
+
+def strips_for(law: CurveLaw, maturities: Array, precision: float, spacing: float) -> Strips:
+    """Few strips that keep the law. `spacing` is finite if a volatility varies in ξ, which pins them in place."""
+    loading, gaussian = law.loading, law.basis.gaussian_moments
+    x = maturities[:1] if loading.is_shared else maturities
+    if spacing == math.inf:
+        if gaussian and not gaussian[0]:
+            return _gaussian_strips(law, x, precision)
+        if loading.is_flat:
+            return Strips(np.array([loading.extent]), loading.at(x[:, None], np.zeros(1), np.zeros(1)), np.zeros(1))
+        if loading.is_shared and gaussian:
+            return loading.value_rule(0.0, 1.0, 1)
+        if loading.is_shared and math.isfinite(np.ptp(loading.range)) and (few := _gauss_strips(law, precision)):
+            return few
+    return _placed_strips(law, x, precision, spacing)
+
+
+def _placed_strips(law: CurveLaw, x: Array, precision: float, spacing: float) -> Strips:
+    # The probe adds up the maturities, each of which must be right by itself.
+    return law.loading.rule(x, law._probe(len(x)), precision / len(x), spacing)
+
+
+def _gaussian_strips(law: CurveLaw, x: Array, precision: float) -> Strips:
+    """Centred Gaussian noise needs only as many strips as the rank of the loadings' covariance."""
+    if len(x) == 1:
+        factor = np.sqrt(law.loading.integrate(x[None], np.square, 1e-12).value)
+    else:
+        fine = _placed_strips(law, x, precision, math.inf)
+        budget.require("the loadings", seconds=fine.values.size * len(x) * PRODUCT_SECONDS, floats=4.0 * len(x) ** 2)
+        factor = Factored((fine.values * fine.measure) @ fine.values.T).factor.T
+    return Strips(np.ones(factor.shape[1]), factor, np.zeros(factor.shape[1]))
+
+
+def _gauss_strips(law: CurveLaw, precision: float) -> Strips | None:
+    """m strips get 2m cumulants exactly; a stable basis may need more for its fractional power."""
+
+    def masses(strips: Strips) -> Array:
+        return np.abs(strips.values) ** np.array(law.powers)[:, None] @ strips.measure
+
+    lowest = min(law.powers)
+    wanted = masses(law.loading.value_rule(0.0, lowest, 4 * _MOST_GAUSS_STRIPS))
+    for order in range(max(2, round(-math.log10(precision))), _MOST_GAUSS_STRIPS + 1):
+        strips = law.loading.value_rule(0.0, lowest, order)
+        if np.allclose(masses(strips), wanted, rtol=max(precision, 1e-12), atol=0):
+            return strips
+    return None
