@@ -209,3 +209,11 @@ def test_oversized_work_is_refused_at_once():
     with budget.Budget(seconds=10).applied(), pytest.raises(OverLimit):
         plan(model, grid=grid(0.5, 400, 400, 400))
     assert time.process_time() - began < 0.3
+
+
+@pytest.mark.parametrize("step", [0.125, 0.2, 0.3, 1, 7])
+@pytest.mark.parametrize("fields", [BOX, TRIANGLE])
+def test_slices_are_exact_wherever_the_edges_fall(fields, step):
+    sites = Sites.grid(*[step * np.arange(30)] * 2)
+    with np.errstate(all="ignore"):
+        assert GridPlan(AmbitField(basis=GAMMA, **fields).integral, sites, 1e-3, None).build().exact

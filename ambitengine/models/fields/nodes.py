@@ -143,7 +143,9 @@ class Cell:
         """Gauss nodes in time, and at each of them the pieces between the edges."""
         times, weights = self._time_rule(precision, powers)
         step, half = self.frame.steps[1], self.spans[1] / 2
-        fixed = np.concatenate([[-half, half], self.volatility_edges[1]])
+        radii = self.shape.radius(times[:, None] + self.frame.lags(0)) / step
+        through_middle = ((radii > 0.5) & (radii <= self.frame.reaches[1] + 0.5) & (self._phases(times) <= 1e-11)).any()
+        fixed = np.concatenate([[-half, half], [0] * int(through_middle), self.volatility_edges[1]])
         phases = np.sort(self._phases(times), axis=1)
         phases[:, 1:][np.diff(phases, axis=1) < 1e-11] = np.nan
         phases = np.sort(np.where(phases > 1e-11 * half / step, phases, np.nan), axis=1)[:, :_MOST_SLICES] * step
