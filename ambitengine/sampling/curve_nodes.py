@@ -80,8 +80,8 @@ class Curve:
         (times, columns), result = self.shape, np.empty(len(first))
         left, apart = np.ones(len(first), bool), second - first
         for rows, across in ((0, 0), (0, 1), (1, 0)) if self.scattered is None and self.size > 24 else ():
-            chosen = apart == rows * columns + across
-            chosen = np.flatnonzero(chosen & (second % columns > 0) if across else chosen)
+            chosen = np.flatnonzero(apart == rows * columns + across)
+            chosen = chosen[second[chosen] % columns > 0] if across else chosen
             if len(chosen):
                 whole = np.empty((times, columns))
                 whole[: times - rows, : columns - across] = table(rows, across)

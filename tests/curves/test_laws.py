@@ -36,6 +36,12 @@ def test_variance_is_an_incomplete_gamma_function(start):
     np.testing.assert_allclose(found.variance, 5 * in_time, rtol=1e-8)
 
 
+@pytest.mark.parametrize("extent", [1e4, 1e20, 1e300])
+def test_a_huge_extent_is_as_good_as_none(extent):
+    found, wanted = (ambitengine.moments(curve(extent=each), points=[[1, 1]]).variance for each in (extent, None))
+    assert found == pytest.approx(wanted, rel=1e-9)
+
+
 def test_gaussian_maturity_kernel_sets_the_correlation():
     described = curve(kernel=1, time_kernel=exponential(1), weight=1, maturity_kernel=of("gaussian", width=0.5))
     found = ambitengine.moments(described, points=[[1, 6], [1, 7]])

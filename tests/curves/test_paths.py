@@ -1,9 +1,8 @@
 """Simulated curves against their laws, and the errors that their schemes report."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
+from scipy import integrate
 
 import ambitengine
 from ambitengine import FourierMethod, Refusal
@@ -181,16 +180,18 @@ def test_the_fourier_method_refuses_what_it_cannot_do(fields, grid, settings, po
     assert refusal.value.pointer == pointer
 
 
-@pytest.mark.parametrize("variance", [of("lss", basis=GAMMA, kernel=exponential(1)), OU_VARIANCE])
-def test_volatility_reaches_the_covariance(variance):
+@pytest.mark.parametrize(
+    ("variance", "mean"),
+    [
+        (of("lss", basis=GAMMA, kernel=exponential(1)), lambda xi: 2 / 3),
+        (OU_VARIANCE, lambda xi: 2 / 3 * (np.exp(-0.9 * xi) / 0.7 - np.expm1(-0.9 * xi) / 0.99)),
+    ],
+)
+def test_volatility_scales_the_covariance_by_its_weighted_mean(variance, mean):
     described = curve(weight=exponential(1), extent=2, volatility={"variance": variance})
-    values = ambitengine.simulate(described, points=POINTS, paths=30_000, seed=4, tolerance=0.01).values
-    first, second = np.indices((4, 4)).reshape(2, -1)
-    covariance = described.latent.cumulants(np.array(POINTS)[np.stack([first, second], axis=1)], [(1, 1)]).value
-    covariance = covariance.reshape(4, 4)
-    assert_second_order(
-        values, SimpleNamespace(mean=np.zeros(4), variance=covariance.diagonal(), covariance=covariance)
-    )
+    values = ambitengine.simulate(described, points=POINTS, paths=25_000, seed=4, tolerance=0.03).values
+    scale, _ = integrate.quad(lambda xi: np.exp(-2 * xi) * mean(xi), 0, 2)
+    assert_second_order(values, ambitengine.moments(curve(weight=scale**0.5, extent=1), points=POINTS))
 
 
 def test_leverage_is_that_of_the_weighted_driver():

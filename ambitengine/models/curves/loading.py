@@ -11,7 +11,7 @@ from scipy.linalg import eigh_tridiagonal
 from ambitengine import budget
 from ambitengine.arrays import Array
 from ambitengine.functions import FLAT, ONE, Function
-from ambitengine.functions.measures import domain_of
+from ambitengine.functions.measures import domain_of, lengths_of
 from ambitengine.models.existence import Extremity
 from ambitengine.models.integral import Functional
 from ambitengine.numerics import quadrature
@@ -20,6 +20,7 @@ from ambitengine.numerics.panels import Domain
 
 Range = tuple[float, float]
 
+_LONGEST_PIECE = 1e3
 _MOST_CELLS = 4096
 _RULES_KEPT = 64
 _GROUPS_AT_ONCE = 1024
@@ -70,6 +71,11 @@ class Loading:
     def domain(self, x: Array) -> Domain:
         """For (B, P) maturities."""
         own, kernel = domain_of([self.weight], np.zeros(len(x)), np.full(len(x), self.extent)), self.maturity_kernel
+        shortest = min(lengths_of([self.weight, kernel]))
+        if _LONGEST_PIECE * shortest < self.extent < math.inf:
+            # A piece is measured from its top, from where features near 0 would be lost to rounding.
+            rungs = np.exp(np.arange(math.log(shortest), math.log(self.extent), math.log(_LONGEST_PIECE)))
+            own = with_breaks(own, np.tile(rungs, (len(x), 1)))
         if self.is_shared:
             return own
         distances = np.unique([0.0, *(sign * knot for knot in kernel.knots if knot > 0 for sign in (-1, 1))])
