@@ -4,12 +4,13 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
 from ambitengine import budget
 from ambitengine.arrays import Array
-from ambitengine.functions import Constant, FunctionProduct
+from ambitengine.functions import AnyFunction, Constant, FunctionProduct
 from ambitengine.models.causal import CausalIntegral
 from ambitengine.models.curves.fourier import series_for
 from ambitengine.models.curves.law import CurveLaw
@@ -202,7 +203,7 @@ class CurveIntegral(CurveLaw):
     def _one_factor(self, sites: Sites, tolerance: float) -> Sampler:
         curve, (_, rate) = self.curve(sites), self.kernel.exponential_form or (0.0, 0.0)
         strips = strips_for(self, curve.maturities, tolerance, math.inf)
-        kernel = FunctionProduct.model_construct(terms=(self.kernel, self.time_kernel))
+        kernel = FunctionProduct.model_construct(terms=cast("tuple[AnyFunction, ...]", self.in_time.functions))
         height = Constant(value=float(strips.measure[0]))
         line = CausalIntegral(self.basis, kernel, height, self.activity, self.start)
         return scaled_process(line, curve, strips.values.item() * np.exp(-rate * curve.maturities), tolerance, "auto")
