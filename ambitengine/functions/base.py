@@ -3,8 +3,10 @@
 import math
 from abc import abstractmethod
 from functools import cached_property
+from typing import Self
 
 import numpy as np
+from pydantic import model_validator
 
 from ambitengine.arrays import Array
 from ambitengine.errors import Refusal
@@ -12,12 +14,21 @@ from ambitengine.functions.asymptote import Asymptote, End
 from ambitengine.schema import Schema
 
 _ROUNDING = 1e-12
+_LONGEST = 1e150
 _PROBES_PER_PERIOD = 48
 _PERIODS_PROBED = 64
 
 
 class Function(Schema):
     """A function of one argument u."""
+
+    @model_validator(mode="after")
+    def _check_lengths(self) -> Self:
+        if not all(1 / _LONGEST <= length <= _LONGEST for length in (*self.scales, *self.periods)):
+            raise Refusal(
+                f"this function must change over lengths from {1 / _LONGEST:g} to {_LONGEST:g}; use other units"
+            )
+        return self
 
     def __call__(self, u: Array | float) -> Array:
         """A new array of values: NaN where the function is undefined, infinite at a singularity or on overflow."""

@@ -6,6 +6,7 @@ from pydantic import Field
 
 from ambitengine.models import nesting
 from ambitengine.models.ambit_field import AmbitField
+from ambitengine.models.cascade import Cascade
 from ambitengine.models.cox import Cox
 from ambitengine.models.forward_curve import ForwardCurve
 from ambitengine.models.gaussian_field import GaussianField
@@ -31,7 +32,8 @@ AnyModel = Annotated[
     | Growth
     | Cox
     | GaussianField
-    | SubordinatedField,
+    | SubordinatedField
+    | Cascade,
     Field(discriminator="type"),
 ]
 nesting.close(AnyModel)
@@ -39,6 +41,7 @@ nesting.close(AnyModel)
 __all__ = [
     "AmbitField",
     "AnyModel",
+    "Cascade",
     "Cox",
     "DiscreteRates",
     "Drift",

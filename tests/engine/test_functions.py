@@ -65,6 +65,7 @@ def test_bounds_find_a_narrow_dip_and_an_unbounded_end():
     "given",
     [
         True,
+        exponential(1e-300),
         "1",
         math.nan,
         {"value": 1},

@@ -116,6 +116,14 @@ def test_a_fast_volatility_is_resolved_between_grid_points():
     assert_mean(values.ravel() ** 4, 3 * (0.25 + 1 / (2 * 22)))
 
 
+@pytest.mark.parametrize("rate", [1, 1e-3])
+def test_the_variance_keeps_moving_along_a_long_path(rate):
+    slow = of("lss", basis=of("gamma", shape=20 * rate, rate=20), kernel=exponential(rate))
+    grid = {"t": {"step": 2, "count": 200_000}}
+    values = simulate(model(ou(slow)), grid=grid, paths=6, seed=3, tolerance=0.05).values
+    np.testing.assert_allclose(values.var(axis=1), 0.5, rtol=0.04)
+
+
 def test_a_variance_may_have_a_volatility_of_its_own():
     described = model(ou(ou(GAMMA_OU, of("gamma", shape=4, rate=4), "time_change")))
     assert_mean(simulate(described, points=[0], paths=30_000, seed=4).values[:, 0] ** 2, 0.5)

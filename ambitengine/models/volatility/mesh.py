@@ -131,7 +131,7 @@ class MeshMaker:
         return measure * np.abs(integrand[0]) ** weight.power, place
 
     def _profile(self, axis: int, distances: Array, rows: list[Array], shortest: float, longest: float) -> _Profile:
-        lags = np.geomspace(shortest, longest, 24)
+        lags = np.geomspace(shortest, max(longest, 2 * float(np.ptp(self.sites.coordinates[axis]))), 32)
         origin = np.maximum(self.site[0, list(self.modulator.axes)], self.modulator.lowest)
         values, unit = self.modulator.roughness(origin, self.modulator.axes.index(axis), lags)
         values = np.maximum.accumulate(values)
@@ -240,6 +240,9 @@ class MeshMaker:
         width = unit * 2.0 ** math.ceil(math.log2(max(high - low, reach) / unit))
 
         def even_error(width: float) -> float:
+            if width > reach:
+                # Such a cell ties together sites whose ambit sets lie apart, by as much as V varies across it.
+                return 10 * float(np.square(profile.cumulative[:, -1]).sum() * profile.variogram(np.array([width]))[0])
             return float(profile.errors(width * np.arange(math.ceil(reach / width) + 1)).sum())
 
         while even_error(width) > tolerance and reach / width < 2**14:
