@@ -8,10 +8,14 @@ from typing import Any
 from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
 from starlette.exceptions import HTTPException
+from starlette.middleware import Middleware
 
 from ambitengine.version import VERSION
-from service import openapi, routes
+from service import job_routes, openapi, routes
+from service.guards import Guard
 from service.messages import problem_response
+from service.metrics import Metrics
+from service.observer import Observer
 from service.operations import OPERATIONS
 from service.operations.base import Operation
 from service.problems import EXPECTED, Problem
@@ -27,9 +31,11 @@ Every route below has examples that are ready to run. Errors are RFC 9457 proble
 
 
 def create_app(settings: Settings | None = None, operations: Sequence[Operation[Any, Any]] = OPERATIONS) -> FastAPI:
+    chosen, metrics = settings or Settings(), Metrics()
+
     @asynccontextmanager
     async def lifespan(_app: FastAPI) -> AsyncIterator[dict[str, Runtime]]:
-        async with aclosing(Runtime(settings or Settings())) as runtime:
+        async with aclosing(Runtime(chosen, operations, metrics)) as runtime:
             yield {"runtime": runtime}
 
     app = FastAPIOffline(
@@ -41,11 +47,13 @@ def create_app(settings: Settings | None = None, operations: Sequence[Operation[
         # Swagger UI would otherwise show a badge from its maker's site.
         swagger_ui_parameters={"validatorUrl": None, "defaultModelsExpandDepth": 0},
         lifespan=lifespan,
-        exception_handlers=dict.fromkeys((Problem, HTTPException, *EXPECTED, Exception), problem_response),
+        exception_handlers=dict.fromkeys((Problem, HTTPException, *EXPECTED), problem_response),
+        middleware=[Middleware(Observer, metrics), Middleware(Guard, chosen)],
     )
     for operation in operations:
         operation.prepare()
         routes.add_operation(app.router, operation)
+    job_routes.add_routes(app.router, operations)
     app.include_router(routes.about)
 
     outline = app.openapi

@@ -1,12 +1,14 @@
 """The `ambitengine` command."""
 
 import argparse
+import sys
 from collections.abc import Sequence
 
 from pydantic import ValidationError
 
 from ambitengine.version import VERSION
 from service.settings import Settings, variable_name
+from service.tracing import log_as_json
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -32,6 +34,9 @@ def _parser() -> argparse.ArgumentParser:
     serve.add_argument("--host", default="127.0.0.1", help="the address to listen on (default: %(default)s)")
     serve.add_argument("--port", default=8000, type=_port, help="the port; 0 picks a free one (default: %(default)s)")
     serve.set_defaults(command=_serve)
+
+    worker = commands.add_parser("worker", help="work on the jobs in AMBIT_REDIS_URL, on one core")
+    worker.set_defaults(command=_work)
     return parser
 
 
@@ -44,16 +49,32 @@ def _port(text: str) -> int:
 def _serve(options: argparse.Namespace, settings: Settings) -> None:
     # Imported here so that other commands do not pay for the web stack.
     import uvicorn
-    from uvicorn.config import LOGGING_CONFIG
 
     from service.app import create_app
 
-    loggers = {**LOGGING_CONFIG["loggers"], "service": {"handlers": ["default"], "level": "INFO"}}
+    _prepare_process(settings)
     uvicorn.run(
         create_app(settings),
         host=options.host,
         port=options.port,
         ws="none",
-        log_config={**LOGGING_CONFIG, "loggers": loggers},
+        log_config=None,
+        access_log=False,
         timeout_graceful_shutdown=settings.shutdown_seconds,
     )
+
+
+def _work(_options: argparse.Namespace, settings: Settings) -> None:
+    if settings.redis_url is None:
+        sys.exit("ambitengine worker: set AMBIT_REDIS_URL; without it, `ambitengine serve` runs the jobs itself")
+    from service.jobs.broker import run_worker
+    from service.operations import OPERATIONS
+
+    _prepare_process(settings)
+    run_worker(settings, OPERATIONS)
+
+
+def _prepare_process(settings: Settings) -> None:
+    log_as_json(settings.log_level)
+    # A request takes the interpreter's lock dozens of times, and by default waits 5 ms for each behind a computation.
+    sys.setswitchinterval(5e-4)

@@ -71,16 +71,16 @@ def _rank(format: Format, qualities: dict[str, float]) -> tuple[float, int]:
 
 
 def write_json(reply: Reply) -> Content:
-    return Content(list(_json_pieces(reply)))
+    return Content(list(json_pieces(reply)))
 
 
-def _json_pieces(value: Any) -> Iterator[bytes | memoryview]:
+def json_pieces(value: Any) -> Iterator[bytes | memoryview]:
     if isinstance(value, Reply):
-        value = _as_plain(value)
+        value = as_plain(value)
     if isinstance(value, dict) and value:
         for number, (key, item) in enumerate(value.items()):
             yield (b"," if number else b"{") + orjson.dumps(str(key)) + b":"
-            yield from _json_pieces(item)
+            yield from json_pieces(item)
         yield b"}"
     elif isinstance(value, np.ndarray) and value.size > _VALUES_PER_CALL:
         rows = _VALUES_PER_CALL // math.prod(value.shape[1:])
@@ -90,17 +90,17 @@ def _json_pieces(value: Any) -> Iterator[bytes | memoryview]:
                 # The slice also frees orjson's buffer, which is larger than the text in it.
                 yield _dumps(value[start : start + rows])[1:-1]
             else:
-                yield from _json_pieces(value[start])
+                yield from json_pieces(value[start])
         yield b"]"
     else:
         yield _dumps(value)
 
 
 def _dumps(value: Any) -> bytes:
-    return orjson.dumps(value, default=_as_plain, option=orjson.OPT_SERIALIZE_NUMPY)
+    return orjson.dumps(value, default=as_plain, option=orjson.OPT_SERIALIZE_NUMPY)
 
 
-def _as_plain(value: Any) -> Any:
+def as_plain(value: Any) -> Any:
     if isinstance(value, Reply):
         return {name: item for name, item in value if name in value.model_fields_set}
     if isinstance(value, BaseModel):

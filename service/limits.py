@@ -10,7 +10,7 @@ from ambitengine.errors import OverLimit
 from service.settings import Settings
 
 SETTING_OF_LIMIT = {"seconds": "max_work_seconds", "memory": "max_memory_bytes", "output": "max_output_values"}
-"""The setting behind each value of `OverLimit.limit`."""
+"""The setting behind each value of `OverLimit.limit`. A job's has `job_` before it."""
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,10 @@ class Limits:
     @classmethod
     def of(cls, settings: Settings) -> Self:
         return cls(settings.max_output_values, settings.max_work_seconds, settings.max_memory_bytes, settings.threads)
+
+    @classmethod
+    def of_jobs(cls, settings: Settings) -> Self:
+        return cls(settings.job_max_output_values, settings.job_max_work_seconds, settings.job_max_memory_bytes, 1)
 
     def budget(self, should_stop: Callable[[], bool] | None = None) -> Budget:
         return Budget(seconds=self.seconds, memory=self.memory, threads=self.threads, should_stop=should_stop)

@@ -11,10 +11,14 @@ from service.limits import SETTING_OF_LIMIT
 from service.settings import variable_name
 
 MEDIA_TYPE = "application/problem+json"
-EXPECTED = (Refusal, NoFormula, ArithmeticError, MemoryError, Stopped)
+CLIENT_GONE = 499
+"""Seen only in logs and metrics, since nobody is left to read it."""
+REFUSALS = (Refusal, NoFormula, ArithmeticError)
+"""What the engine raises every time that it is given the same request."""
+EXPECTED = (*REFUSALS, MemoryError, Stopped)
 """What the engine may raise without being at fault."""
 
-_RETRY = {"Retry-After": "5"}
+USE_A_JOB = "or run it as a job, whose limits are larger: post it to /v1/jobs, or with `Prefer: respond-async`"
 
 
 class Fault(BaseModel):
@@ -62,12 +66,22 @@ class Problem(Exception):
         super().__init__(detail)
         self.headers = headers
         self.details = ProblemDetails(
-            title=HTTPStatus(status).phrase,
+            title="Client Closed Request" if status == CLIENT_GONE else HTTPStatus(status).phrase,
             status=status,
             detail=detail,
             errors=list(faults) or None,
             limit=setting and variable_name(setting),
         )
+
+    @classmethod
+    def of(cls, details: ProblemDetails) -> Self:
+        problem = cls(details.status, details.detail)
+        problem.details = details
+        return problem
+
+    @classmethod
+    def busy(cls, detail: str, setting: str | None = None, seconds: int = 5) -> Self:
+        return cls(503, detail, setting=setting, headers={"Retry-After": str(seconds)})
 
     @classmethod
     def invalid(cls, faults: Sequence[Fault], setting: str | None = None) -> Self:
@@ -81,13 +95,16 @@ class Problem(Exception):
         return cls.invalid([Fault(pointer=pointer, detail=detail)], setting)
 
 
-def as_problem(error: Exception) -> Problem:
+def as_problem(error: Exception, in_job: bool = False) -> Problem:
     """What to tell the caller about `error`. The text of an unexpected exception stays in the log."""
     match error:
         case Problem():
             return error
-        case OverLimit():
-            return Problem.at(error.pointer, error.detail, SETTING_OF_LIMIT.get(error.limit))
+        case OverLimit() if error.limit in SETTING_OF_LIMIT:
+            setting = SETTING_OF_LIMIT[error.limit]
+            if in_job:
+                return Problem.at(error.pointer, error.detail, f"job_{setting}")
+            return Problem.at(error.pointer, f"{error.detail}; {USE_A_JOB}", setting)
         case Refusal():
             return Problem.at(error.pointer, error.detail)
         case NoFormula():
@@ -96,11 +113,10 @@ def as_problem(error: Exception) -> Problem:
             detail = "the computation overflows or underflows double precision; rescale the parameters and coordinates"
             return Problem.at("", f"{detail} to be nearer to 1")
         case MemoryError():
-            return Problem(503, "the service is out of memory; try again, or ask for less", headers=_RETRY)
+            return Problem.busy("the service is out of memory; try again, or ask for less")
         case Stopped():
-            return Problem(503, "the computation was stopped before it finished; try again", headers=_RETRY)
-    # The server drops the connection after an unexpected exception, so the client must not use it again.
-    return Problem(500, "the service failed on this request; its log has the cause", headers={"Connection": "close"})
+            return Problem.busy("the computation was stopped before it finished; try again")
+    return Problem(500, "the service failed on this request; its log has the cause, under the reply's X-Request-ID")
 
 
 def json_pointer(path: Iterable[str | int]) -> str:

@@ -1,50 +1,58 @@
 """The routes: one for each operation, and those that describe the service."""
 
-import asyncio
 from typing import Any, Literal
 
 from fastapi import APIRouter, Request, Response
-from fastapi.responses import RedirectResponse
+from fastapi.responses import PlainTextResponse, RedirectResponse
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
-from ambitengine.errors import Stopped
 from ambitengine.version import VERSION
 from service.examples import Example, load_examples
-from service.formats import negotiate
-from service.messages import client_has, content_response, read_body, require_json
+from service.formats import Content, Format
+from service.job_routes import submit_directly
+from service.messages import (
+    attended,
+    client_has,
+    content_response,
+    format_for,
+    prefers_a_job,
+    read_json_body,
+    runtime_of,
+)
 from service.openapi import describe
 from service.operations.base import Operation
 from service.replies import Reply
-from service.runtime import Runtime
-
-_HIT, _MISS = "ambit; hit", "ambit; fwd=miss"
 
 about = APIRouter(tags=["service"])
-
-
-def runtime_of(request: Request) -> Runtime:
-    return request.state.runtime
 
 
 def add_operation(router: APIRouter, operation: Operation[Any, Any]) -> None:
     # The body is read here and not by FastAPI, which would parse and validate it on the event loop, without limits.
     async def respond(request: Request) -> Response:
-        runtime = runtime_of(request)
-        require_json(request)
-        accept = ",".join(request.headers.getlist("accept"))
-        format = negotiate(operation.formats, request.query_params.get("format"), accept)
-        call = await runtime.admit(operation, await read_body(request, runtime.settings.max_body_bytes), format)
-        # The key fixes the reply, so a client's copy is confirmed without computing or loading anything.
-        headers = {"ETag": f'"{call.key[:32]}"', "Vary": "Accept"}
-        if client_has(request, headers["ETag"]):
-            return Response(status_code=304, headers={**headers, "Cache-Status": _HIT})
-        try:
-            content, hit = await runtime.answer(call)
-        except asyncio.CancelledError:
-            # The server is stopping and has run out of patience. Left alone, it would answer 500.
-            raise Stopped from None
-        return content_response(content, format, {**headers, "Cache-Status": _HIT if hit else _MISS})
+        if prefers_a_job(request):
+            return await submit_directly(request, operation)
+        runtime, format = runtime_of(request), format_for(request, operation.formats)
+        body = await read_json_body(request)
+        key = runtime.known_key(operation, body, format)
+        if key and "if-none-match" not in request.headers and (stored := await runtime.cache.load(key)):
+            return _reply(request, key, format, stored, hit=True)
+        async with attended(request):
+            call = await runtime.admit(operation, body, format)
+            # The key fixes the reply, so a client's copy is confirmed without computing or loading anything.
+            content, hit = (None, True) if client_has(request, _etag(call.key)) else await runtime.answer(call)
+        return _reply(request, call.key, format, content, hit)
 
     router.add_api_route(operation.route, respond, methods=["POST"], **describe(operation))
+
+
+def _etag(key: str) -> str:
+    return f'"{key[:32]}"'
+
+
+def _reply(request: Request, key: str, format: Format, content: Content | None, hit: bool) -> Response:
+    request.state.cache = "hit" if hit else "miss"
+    headers = {"ETag": _etag(key), "Vary": "Accept", "Cache-Status": "ambit; hit" if hit else "ambit; fwd=miss"}
+    return content_response(content, format, headers) if content else Response(status_code=304, headers=headers)
 
 
 class Health(Reply):
@@ -60,7 +68,7 @@ class Readiness(Reply):
     """The service takes requests."""
 
     status: Literal["ready", "degraded"]
-    """`degraded` while the store cannot be reached: requests are answered without the cache."""
+    """`degraded` while the store cannot be reached: direct calls go without the cache, and job routes give 503."""
     store: str
     """The kind of store: `redis` or `sqlite`."""
 
@@ -79,9 +87,24 @@ async def health() -> Health:
 
 @about.get("/readyz", operation_id="readiness", summary="Check readiness")
 async def readiness(request: Request) -> Readiness:
-    """Says whether the store answers. The status is 200 either way, because requests are served without it."""
-    cache = runtime_of(request).cache
-    return Readiness(status="ready" if await cache.available() else "degraded", store=cache.store.name)
+    """Says whether the store answers. The status is 200 either way, because direct calls are served without it."""
+    runtime = runtime_of(request)
+    ready = await runtime.cache.available() and runtime.jobs.keeper.available
+    return Readiness(status="ready" if ready else "degraded", store=runtime.cache.store.name)
+
+
+@about.get("/metrics", operation_id="metrics", summary="Read the metrics", response_class=PlainTextResponse)
+async def metrics(request: Request) -> Response:
+    """Counts and times of this process, in Prometheus's text format."""
+    runtime = runtime_of(request)
+    metrics, keeper = runtime.metrics, runtime.jobs.keeper
+    metrics.computations.labels("running").set(runtime.computing.running)
+    metrics.computations.labels("waiting").set(runtime.computing.waiting)
+    for status in ("queued", "running"):
+        metrics.jobs.labels(status).set(keeper.counts[status])
+    metrics.store_up.labels("cache").set(await runtime.cache.available())
+    metrics.store_up.labels("jobs").set(keeper.available)
+    return Response(generate_latest(metrics.registry), media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
 
 @about.get("/", include_in_schema=False)

@@ -1,18 +1,34 @@
 """What a running service holds, and the way from a request's bytes to its reply's."""
 
+import hashlib
+import json
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
+from ambitengine.errors import Stopped
 from ambitengine.schema import Schema
 from service.cache import open_cache
 from service.formats import Content, Format
+from service.jobs.board import Submission
+from service.jobs.desk import Desk
+from service.jobs.record import Job
 from service.limits import Limits
+from service.metrics import Metrics
 from service.operations.base import Operation
 from service.parsing import parse_json
+from service.problems import REFUSALS, as_problem
 from service.runner import Runner
 from service.settings import Settings
 from service.validation import validate
+
+_T = TypeVar("_T")
+_TRIAL_SECONDS = 0.025
+_LARGE_BODY_BYTES = 2**18
+_BODIES_REMEMBERED = 4096
 
 
 @dataclass(frozen=True)
@@ -27,30 +43,78 @@ class Call:
     """False if the seed was drawn here: nobody is likely to ask for this reply again."""
 
 
+def _call(operation: Operation[Any, Any], document: Any, format: Format, limits: Limits) -> Call:
+    given = validate(operation.request, document)
+    operation.check(given, limits)
+    request = operation.with_seed(given)
+    return Call(operation, request, format, operation.key(request, format), repeatable=request is given)
+
+
 class Runtime:
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
-        self.limits = Limits.of(settings)
+    def __init__(self, settings: Settings, operations: Sequence[Operation[Any, Any]], metrics: Metrics) -> None:
+        self.settings, self.metrics = settings, metrics
+        self.limits = limits = Limits.of(settings)
         self.cache = open_cache(settings)
+        self.jobs = Desk(settings, operations)
+        self.computing = Runner("compute", settings.concurrency, settings.queue_size, limits, "queue_size")
         # Reading has threads of its own, so that refusals and cache hits never queue behind computations.
-        self._reading = Runner("ambit-read", 4, self.limits)
-        self._computing = Runner("ambit-compute", settings.concurrency, self.limits)
+        self._reading = Runner("read", 2, 1024, limits)
+        # Reading a large body holds the interpreter's lock in stretches, and takes many times its size in memory.
+        self._reading_large = Runner("read", 1, 16, limits)
+        self._trying = Runner("trial", 2, settings.queue_size, limits, "queue_size")
+        self._keys: OrderedDict[tuple[str, Format, bytes], str] = OrderedDict()
+
+    def known_key(self, operation: Operation[Any, Any], body: bytes, format: Format) -> str | None:
+        """The key of a body that was admitted lately, so that a cache hit need not parse and validate it again."""
+        return self._keys.get(_spelling(operation, body, format))
 
     async def admit(self, operation: Operation[Any, Any], body: bytes, format: Format) -> Call:
-        def read() -> Call:
-            given = validate(operation.request, parse_json(body, self.settings.max_nesting))
-            operation.check(given, self.limits)
-            request = operation.with_seed(given)
-            return Call(operation, request, format, operation.key(request, format), repeatable=request is given)
+        call = await self.read(body, lambda document: _call(operation, document, format, self.limits))
+        if call.repeatable:
+            self._keys[_spelling(operation, body, format)] = call.key
+            if len(self._keys) > _BODIES_REMEMBERED:
+                self._keys.popitem(last=False)
+        return call
 
-        return await self._reading.run(read)
+    async def read(self, body: bytes, interpret: Callable[[Any], _T]) -> _T:
+        return await self._reader(len(body)).run(lambda: interpret(parse_json(body, self.settings.max_nesting)))
 
     async def answer(self, call: Call) -> tuple[Content, bool]:
         """The reply, and whether it is a cache hit."""
-        compute = partial(self._computing.run, partial(call.operation.answer, call.request, call.format))
+        compute = partial(self._compute, partial(call.operation.answer, call.request, call.format))
         return await self.cache.fetch(call.key, compute) if call.repeatable else (await compute(), False)
 
+    async def submit(self, operation: Operation[Any, Any], document: Any, size: int, owner: str) -> Job:
+        """Make a job of a request that was read from `size` bytes."""
+        limits = Limits.of_jobs(self.settings)
+        try:
+            call, text = await self._reader(size).run(
+                lambda: (_call(operation, document, Format.json, limits), json.dumps(document).encode()), limits
+            )
+            with suppress(Stopped):
+                await self._trying.run(partial(operation.work, call.request), limits, _TRIAL_SECONDS)
+        except REFUSALS as refusal:
+            raise as_problem(refusal, in_job=True) from None
+        seed = getattr(call.request, "seed", None)
+        return await self.jobs.submit(Submission(owner, operation.name, text, seed, f"{owner}:{call.key}"))
+
     async def aclose(self) -> None:
-        self._reading.close()
-        self._computing.close()
+        for runner in (self._reading, self._reading_large, self._trying, self.computing):
+            runner.close()
+        await self.jobs.aclose()
         await self.cache.close()
+
+    def _reader(self, size: int) -> Runner:
+        return self._reading_large if size > _LARGE_BODY_BYTES else self._reading
+
+    async def _compute(self, work: Callable[[], Content]) -> Content:
+        """Work that would have to wait is first tried for a moment. Most refusals, and small replies, take no more."""
+        self.computing.require_room()
+        if self.computing.busy:
+            with suppress(Stopped):
+                return await self._trying.run(work, cpu_seconds=_TRIAL_SECONDS)
+        return await self.computing.run(work)
+
+
+def _spelling(operation: Operation[Any, Any], body: bytes, format: Format) -> tuple[str, Format, bytes]:
+    return operation.name, format, hashlib.sha256(body).digest()

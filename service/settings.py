@@ -2,10 +2,11 @@
 
 import os
 from pathlib import Path
+from typing import Annotated, Literal
 
 from platformdirs import user_cache_path
 from pydantic import Field, PositiveFloat, PositiveInt, SecretStr, field_validator
-from pydantic_settings import BaseSettings, SettingsConfigDict
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 MIB = 2**20
 _PREFIX = "AMBIT_"
@@ -24,9 +25,18 @@ class Settings(BaseSettings):
     model_config = SettingsConfigDict(env_prefix=_PREFIX, env_ignore_empty=True, frozen=True, allow_inf_nan=False)
 
     redis_url: SecretStr | None = None
-    """The Redis that holds the cache. Without one, the cache is a SQLite file in `data_dir`."""
+    """The Redis that holds the cache and the jobs. Without one, they are SQLite files in `data_dir`."""
     data_dir: Path = Field(default_factory=lambda: user_cache_path("ambitengine"))
     """The folder of the embedded store."""
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+    """`info` logs each request and each job's end; `debug` adds health checks and each shard."""
+
+    api_keys: Annotated[tuple[SecretStr, ...], NoDecode] = ()
+    """Separated by commas. With any, the routes under /v1 need one."""
+    rate_per_second: float = Field(default=0, ge=0)
+    """Requests a second for each key, or for each address if there are no keys; 0 is no limit."""
+    rate_burst: PositiveInt = 100
+    """Requests that a caller may make at once before the rate applies."""
 
     cache_max_bytes: int = Field(default=1024 * MIB, ge=MIB)
     """The size of the embedded cache. Redis is capped by its own `maxmemory`."""
@@ -47,13 +57,46 @@ class Settings(BaseSettings):
     """The most estimated work for one request, in seconds of one core."""
     max_memory_bytes: PositiveInt = 2048 * MIB
     """The most estimated working memory for one request."""
+    request_timeout_seconds: float = Field(default=300, gt=0, le=1e9)
+    """How long a request may take to arrive, and then to be answered."""
 
+    job_max_output_values: PositiveInt = 250_000_000
+    """The most numbers in a job's result."""
+    job_max_work_seconds: PositiveFloat = 86_400
+    """The most estimated work for a job, in seconds of one core, and the longest that one of its steps may run."""
+    job_max_memory_bytes: PositiveInt = 4096 * MIB
+    """The most estimated working memory for one step of a job."""
+    job_queue_size: PositiveInt = 200
+    """The most jobs that are queued or running."""
+    job_store_max_bytes: int = Field(default=4096 * MIB, ge=MIB)
+    """The most that all jobs' requests, shards and results may take."""
+    job_store_timeout_seconds: float = Field(default=2, gt=0, le=1e6)
+    """How long Redis may be silent before it counts as down."""
+    job_ttl_seconds: float = Field(default=86_400, gt=0, le=1e9)
+    """How long a job and its result are kept after it ends."""
+    job_lease_seconds: float = Field(default=10, ge=0.1, le=1e6)
+    """How long a worker may be silent before its task goes to another."""
+    job_threads: int = Field(default_factory=_cores, ge=0)
+    """The threads that work on jobs in the embedded mode."""
+
+    queue_size: int = Field(default=64, ge=0)
+    """Requests that may wait for their turn to be computed."""
     concurrency: PositiveInt = Field(default_factory=lambda: max(4, 2 * _cores()))
     """Requests computed at once. More than the cores, so that a short one need not wait for the long ones."""
     threads: PositiveInt = Field(default_factory=_cores)
     """Threads that one request may use."""
     shutdown_seconds: int = Field(default=20, ge=0)
     """How long running requests may go on after the signal to stop."""
+
+    @field_validator("api_keys", mode="before")
+    @classmethod
+    def _split_at_commas(cls, keys: object) -> object:
+        if not isinstance(keys, str):
+            return keys
+        # Taken as no keys, a lone comma would leave the service open.
+        if not (listed := [key.strip() for key in keys.split(",") if key.strip()]):
+            raise ValueError("give at least one key, or leave the variable empty")
+        return listed
 
     @field_validator("redis_url")
     @classmethod

@@ -39,16 +39,17 @@ def _redis_program():
 class RedisServer:
     """A Redis on a loopback port of its own, which a test may stop, freeze and start again."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, persistent=False):
         import redis
 
-        self._folder = folder
+        self._folder, self._persistent = folder, persistent
         self.port = _free_port()
         self.url = f"redis://127.0.0.1:{self.port}/0"
         self.client = redis.Redis.from_url(self.url)
 
     def start(self):
         options = ["--bind", "127.0.0.1", "--port", str(self.port), "--save", "", "--dir", self._folder]
+        options += ["--appendonly", "yes" if self._persistent else "no"]
         self._process = subprocess.Popen([_redis_program(), *options], stdout=subprocess.DEVNULL)
         _wait_until(self._listens)
 
@@ -67,6 +68,12 @@ class RedisServer:
         assert self._process.poll() is None, "Redis did not start"
         with socket.socket() as probe:
             return probe.connect_ex(("127.0.0.1", self.port)) == 0
+
+
+@pytest.fixture(scope="session")
+def new_redis():
+    """The class of `redis_server`, for a test that needs another scope or persistence."""
+    return RedisServer
 
 
 @pytest.fixture
@@ -97,3 +104,18 @@ def _isolated_settings(tmp_path_factory):
             patch.delenv(name)
         patch.setenv("AMBIT_DATA_DIR", str(tmp_path_factory.mktemp("data")))
         yield
+
+
+@pytest.fixture(scope="session")
+def problem():
+    """A function that checks that a response is a problem document of some status, and returns the document."""
+
+    def check(response, status):
+        assert response.status_code == status, response.text[:500]
+        assert response.headers["content-type"] == "application/problem+json"
+        document = response.json()
+        assert document["status"] == status and document["title"] and document["detail"]
+        assert ("errors" in document) == (status == 422)
+        return document
+
+    return check

@@ -11,6 +11,7 @@ from service.cache import entries
 from service.cache.store import Store, StoreError
 from service.formats import Content
 from service.settings import MIB, Settings
+from service.tracing import timed
 
 _T = TypeVar("_T")
 _RETRY_SECONDS = 0.5
@@ -49,6 +50,10 @@ class Cache:
                 flight.task.cancel()
         return content, stored or joined
 
+    async def load(self, key: str) -> Content | None:
+        entry = await self._ask(lambda: self.store.get(key))
+        return await _off_the_loop_if_large(len(entry), lambda: entries.decode(key, entry)) if entry else None
+
     async def available(self) -> bool:
         await self._ask(self.store.ping)
         return self._recovery is None
@@ -61,8 +66,7 @@ class Cache:
             await self.store.close()
 
     async def _load_or_compute(self, key: str, compute: Callable[[], Awaitable[Content]]) -> tuple[Content, bool]:
-        entry = await self._ask(lambda: self.store.get(key))
-        if entry and (stored := await _off_the_loop_if_large(len(entry), lambda: entries.decode(key, entry))):
+        if stored := await self.load(key):
             return stored, True
         content = await compute()
         await self._save(key, content)
@@ -78,9 +82,9 @@ class Cache:
         if self._recovery is not None:
             return None
         try:
-            return await asyncio.wait_for(
-                call(), self._settings.cache_timeout_seconds + size / _SLOWEST_BYTES_PER_SECOND
-            )
+            with timed("cache"):
+                async with asyncio.timeout(self._settings.cache_timeout_seconds + size / _SLOWEST_BYTES_PER_SECOND):
+                    return await call()
         except (StoreError, TimeoutError) as error:
             if self._recovery is None:
                 _log.warning("going on without the %s cache: %s", self.store.name, str(error) or "no answer in time")

@@ -16,13 +16,15 @@ FILE_NAME = "cache-1.sqlite3"
 _T = TypeVar("_T")
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
-# Values have their own table so that marking an entry as used does not rewrite them.
-_SET_UP = """
+PRAGMAS = """
 PRAGMA auto_vacuum = FULL;
 PRAGMA journal_mode = WAL;
 PRAGMA journal_size_limit = 4194304;
 PRAGMA synchronous = NORMAL;
 PRAGMA foreign_keys = ON;
+"""
+# Values have their own table so that marking an entry as used does not rewrite them.
+_TABLES = """
 CREATE TABLE IF NOT EXISTS entries (id INTEGER PRIMARY KEY, key TEXT NOT NULL UNIQUE, expires REAL, used REAL);
 CREATE TABLE IF NOT EXISTS contents (id INTEGER PRIMARY KEY REFERENCES entries ON DELETE CASCADE, value BLOB);
 CREATE INDEX IF NOT EXISTS entries_by_expiry ON entries (expires);
@@ -30,7 +32,7 @@ CREATE INDEX IF NOT EXISTS entries_by_use ON entries (used);
 """
 _READ = "SELECT id, CAST(value AS BLOB) FROM entries JOIN contents USING (id) WHERE key = ? AND expires > ?"
 _DROP_LEAST_USED = "DELETE FROM entries WHERE id = (SELECT id FROM entries ORDER BY used LIMIT 1)"
-_BYTES_IN_USE = """
+BYTES_IN_USE = """
 SELECT (page_count - freelist_count) * page_size FROM pragma_page_count, pragma_freelist_count, pragma_page_size
 """
 
@@ -58,7 +60,7 @@ class SqliteStore:
         def write(database: sqlite3.Connection) -> None:
             now = time.time()
             database.execute("DELETE FROM entries WHERE key = ? OR expires <= ?", (key, now))
-            while database.execute(_BYTES_IN_USE).fetchone()[0] > room:
+            while database.execute(BYTES_IN_USE).fetchone()[0] > room:
                 if not database.execute(_DROP_LEAST_USED).rowcount:
                     return
             entry = database.execute("INSERT INTO entries VALUES (NULL, ?, ?, ?)", (key, now + seconds, now))
@@ -100,7 +102,7 @@ class SqliteStore:
         if self._connection is None:
             self._path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             self._connection = sqlite3.connect(self._path, timeout=1, isolation_level="IMMEDIATE")
-            self._connection.executescript(_SET_UP)
+            self._connection.executescript(PRAGMAS + _TABLES)
         return self._connection
 
     def _disconnect(self) -> None:

@@ -114,16 +114,3 @@ def simulation(model):
     return {"model": model, "grid": {"t": {"step": 0.1, "count": 20}}, "paths": 3, "seed": 1}
 
 
-@pytest.fixture(scope="session")
-def problem():
-    """A function that checks that a response is a problem document of some status, and returns the document."""
-
-    def check(response, status):
-        assert response.status_code == status, response.text[:500]
-        assert response.headers["content-type"] == "application/problem+json"
-        document = response.json()
-        assert document["status"] == status and document["title"] and document["detail"]
-        assert ("errors" in document) == (status == 422)
-        return document
-
-    return check

@@ -94,7 +94,7 @@ def test_shared_work_stops_only_when_its_last_caller_leaves(probe, tmp_path, wai
     settings = Settings(data_dir=tmp_path)
 
     async def scenario():
-        cache, runner = open_cache(settings), Runner("test", 1, Limits.of(settings))
+        cache, runner = open_cache(settings), Runner("test", 1, 1, Limits.of(settings))
 
         def compute():
             return runner.run(lambda: probe.operation.answer(probe.operation.request(), Format.json))
@@ -171,7 +171,7 @@ def test_a_corrupt_sqlite_entry_is_a_miss_and_is_replaced(serve, tmp_path, value
 def test_a_corrupt_redis_entry_is_a_miss_and_is_replaced(serve, redis_server):
     client, redis = serve(redis_url=redis_server.url), redis_server.client
     status(client)
-    (key,) = redis.keys()
+    (key,) = redis.keys("ambit:cache:*")
     assert redis.ttl(key) > 0
     redis.set(key, redis.get(key)[:-1])
     assert [status(client), status(client)] == [MISS, HIT]

@@ -32,12 +32,12 @@ def test_serve_reads_its_settings_and_stops_on_sigterm(free_port, monkeypatch, p
 def test_starting_imports_nothing_heavy():
     script = "import sys; from service.app import create_app; create_app(); print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True, check=True)
-    assert not {"scipy.stats", "scipy.signal", "matplotlib", "redis"} & set(modules.stdout.split())
+    assert not {"scipy.stats", "scipy.signal", "matplotlib", "redis", "dramatiq"} & set(modules.stdout.split())
 
 
 @pytest.mark.parametrize(
     ("name", "value"),
-    [("AMBIT_MAX_NESTING", "deep"), ("AMBIT_MAX_WORK_SECONDS", "nan"), ("AMBIT_REDIS_URL", "user:secret@localhost")],
+    [("AMBIT_MAX_NESTING", "deep"), ("AMBIT_MAX_WORK_SECONDS", "nan"), ("AMBIT_REDIS_URL", "user:secret@localhost"), ("AMBIT_API_KEYS", ",,")],
 )
 def test_a_bad_setting_is_named_but_not_shown(monkeypatch, capsys, name, value):
     monkeypatch.setenv(name, value)
@@ -45,6 +45,11 @@ def test_a_bad_setting_is_named_but_not_shown(monkeypatch, capsys, name, value):
         main(["serve"])
     message = capsys.readouterr().err
     assert name in message and value not in message
+
+
+def test_a_worker_needs_redis():
+    with pytest.raises(SystemExit, match="AMBIT_REDIS_URL"):
+        main(["worker"])
 
 
 def test_an_empty_setting_is_unset(monkeypatch):

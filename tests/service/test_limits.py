@@ -1,7 +1,9 @@
+import re
 import socket
 import time
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
 import pytest
 
@@ -71,19 +73,57 @@ def test_a_refusal_is_quick_and_allocates_nothing_large(client, problem, simulat
         tracemalloc.stop()
 
 
+def gauge(client, state):
+    return float(re.search(rf'ambit_computations{{state="{state}"}} (.+)', client.get("/metrics").text)[1])
+
+
 def test_health_hits_and_refusals_do_not_wait_for_computations(serve, probe, problem, simulation, wait_until):
-    client = serve(concurrency=2)
+    client = serve(concurrency=2, queue_size=2, max_memory_bytes=2**24)
     client.post("/v1/simulate", json=simulation)
     probe.gate.clear()
-    with ThreadPoolExecutor(3) as pool:
+    with ThreadPoolExecutor(4) as pool:
         busy = [pool.submit(client.post, "/v1/probe", json={"value": value}) for value in range(3)]
-        wait_until(lambda: len(probe.runs) == 2)
+        wait_until(lambda: gauge(client, "waiting") == 1)
+        for change, limit in [
+            ({"paths": 10**12}, "OUTPUT_VALUES"),
+            ({"paths": 10**8, "summary": {}}, "WORK_SECONDS"),
+            ({"paths": 10**6}, "MEMORY_BYTES"),
+        ]:
+            refusal = problem(client.post("/v1/simulate", json={**simulation, **change}), 422)
+            assert refusal["limit"] == f"AMBIT_MAX_{limit}" and "/v1/jobs" in refusal["detail"]
+        busy.append(pool.submit(client.post, "/v1/probe", json={"value": 3}))
+        wait_until(lambda: gauge(client, "waiting") == 2)
+        overloaded = client.post("/v1/probe", json={"value": 4})
+        assert problem(overloaded, 503)["limit"] == "AMBIT_QUEUE_SIZE" and overloaded.headers["retry-after"] == "1"
         assert client.get("/healthz").json()["status"] == "ok"
         assert client.post("/v1/simulate", json=simulation).headers["cache-status"] == "ambit; hit"
-        problem(client.post("/v1/simulate", json={**simulation, "paths": 10**12}), 422)
-        assert len(probe.runs) == 2 and not any(future.done() for future in busy)
+        assert gauge(client, "running") == 2 and not any(future.done() for future in busy)
         probe.gate.set()
-        assert [future.result().json()["value"] for future in busy] == [0, 2, 4]
+        assert [future.result().json()["value"] for future in busy] == [0, 2, 4, 6]
+
+
+@pytest.mark.parametrize("body", [b"{}", b'{"seed": null}'])
+def test_a_client_that_leaves_stops_its_work_and_frees_its_place(serve, probe, wait_until, body):
+    client = serve(concurrency=1)
+    probe.gate.clear()
+    with ExitStack() as connections:
+        for state, text in [("running", body), ("waiting", b'{"value": 1}')]:
+            connection = connections.enter_context(socket.create_connection(("127.0.0.1", client.base_url.port)))
+            connection.sendall(b"POST /v1/probe HTTP/1.1\r\nHost: x\r\nContent-Length: %d\r\n\r\n%s" % (len(text), text))
+            wait_until(lambda state=state: gauge(client, state) == 1)
+    wait_until(lambda: gauge(client, "running") + gauge(client, "waiting") == 0)
+    assert len(probe.stops) == len(probe.runs) > 0
+    assert 'status="499"} 2.0' in client.get("/metrics").text
+
+
+def test_a_request_past_its_deadline_stops(serve, probe, problem, wait_until):
+    client = serve(request_timeout_seconds=0.3)
+    probe.gate.clear()
+    assert problem(client.post("/v1/probe", json={}), 503)["limit"] == "AMBIT_REQUEST_TIMEOUT_SECONDS"
+    wait_until(lambda: probe.stops)
+    with socket.create_connection(("127.0.0.1", client.base_url.port), timeout=10) as connection:
+        connection.sendall(b"POST /v1/probe HTTP/1.1\r\nHost: x\r\nContent-Length: 9\r\n\r\n{")
+        assert connection.recv(100).startswith(b"HTTP/1.1 408")
 
 
 def test_work_that_outlasts_a_shutdown_is_stopped_with_a_503(serve, probe, problem, wait_until):

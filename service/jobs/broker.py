@@ -1,0 +1,85 @@
+"""The shared mode: the queue on Dramatiq, and the worker process that takes from it."""
+
+import logging
+import signal
+import threading
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import dramatiq
+from dramatiq.brokers.redis import RedisBroker
+from redis import Redis
+
+from ambitengine.version import VERSION
+from service.cache.store import StoreError
+from service.jobs.board import Board, Keeper
+from service.jobs.record import Job
+from service.jobs.redis_store import RedisJobStore, connect, translated_errors
+from service.jobs.store import StoreFull
+from service.jobs.worker import Worker
+from service.operations.base import Operation
+from service.settings import Settings
+
+ALIVE_FILE = "worker-alive"
+"""Touched in the data folder every second while the worker reaches Redis."""
+
+_NAMESPACE = "ambit:queue"
+_QUEUE = "jobs-" + VERSION.replace("+", "-")
+"""Each engine version has its own, so that workers of two releases can share a Redis."""
+_ACTOR = "take_turn"
+_POLL_MILLISECONDS = 100
+_log = logging.getLogger(__name__)
+
+
+class DramatiqQueue:
+    def __init__(self, client: Redis) -> None:
+        self._redis: Any = client
+        # Retries and time limits are left out: the job's record counts attempts, and a budget stops the work.
+        self.broker = RedisBroker(client=client, namespace=_NAMESPACE, middleware=[])  # type: ignore[no-untyped-call]
+
+    @translated_errors()
+    def send(self, id: str, stamp: float) -> None:
+        self.broker.enqueue(dramatiq.Message(_QUEUE, _ACTOR, (id, stamp), {}, {}))
+
+    @translated_errors()
+    def backlog(self) -> int:
+        return self._redis.llen(f"{_NAMESPACE}:{_QUEUE}")
+
+
+def shared_board(settings: Settings) -> Board:
+    assert settings.redis_url is not None
+    client = connect(settings.redis_url.get_secret_value(), settings.job_store_timeout_seconds)
+    return Board(RedisJobStore(client, settings.job_store_max_bytes), DramatiqQueue(client), settings)
+
+
+def run_worker(settings: Settings, operations: Sequence[Operation[Any, Any]]) -> None:
+    """Work on one task at a time, until SIGTERM or SIGINT."""
+    board = shared_board(settings)
+    assert isinstance(board.queue, DramatiqQueue)
+    worker = Worker(board, operations)
+    dramatiq.actor(actor_name=_ACTOR, queue_name=_QUEUE, broker=board.queue.broker)(worker.take_turn)
+    consumer = dramatiq.Worker(board.queue.broker, worker_timeout=_POLL_MILLISECONDS, worker_threads=1)
+    # A job has one message in the queue. A busy worker that fetched it ahead would keep it from an idle one.
+    consumer.queue_prefetch = 1
+
+    def after_sweep(jobs: list[Job]) -> None:
+        worker.forget_all_but(jobs)
+        with suppress(OSError):
+            settings.data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
+            (settings.data_dir / ALIVE_FILE).touch()
+
+    keeper, stopping = Keeper(board, after_sweep), threading.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: stopping.set())
+    keeper.start()
+    consumer.start()
+    _log.info("worker ready", extra={"version": VERSION})
+    # A signal that reaches another thread is handled only when this one wakes.
+    while not stopping.wait(0.2):
+        pass
+    worker.drain(settings.shutdown_seconds)
+    with suppress(StoreError, StoreFull), translated_errors():
+        consumer.stop(timeout=1000 * (settings.shutdown_seconds + 2))
+    keeper.stopping.set()
+    _log.info("worker stopped")
