@@ -24,9 +24,9 @@ class FourierMethod(Schema):
     damping: Real
     """λ: the series is of kernel(u)·e^{λu}."""
     period: Positive | None = None
-    """τ: the range of lags that the series covers. Null takes it from the grid."""
+    """τ: half the series' period, above the longest lag. Null is 1.04 times that lag."""
     cutoff: NonNegative | None = None
-    """ε: a singular kernel is held constant below this lag. Null takes it from the time step."""
+    """ε: below this lag the kernel is a quintic. Null is a fifth of the time step for a singular kernel, else 0."""
 
 
 def _method_kind(given: Any) -> str:

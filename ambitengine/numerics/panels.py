@@ -15,6 +15,7 @@ PLAIN, TAPERED, SMOOTHED = range(3)
 TAPER_WIDTHS = 7.0
 """The middle of a taper, in widths of the smoothing bell from the segment's anchor."""
 
+_LONGEST_FROM_TOP = 1e4
 _DESCENT = np.array([126.0, 62, 30, 14, 6, 2, 0])
 _ASCENT = np.array([1.5, 3, 4.5, 8, 16, 32, 60, 92])
 # Past e^16 periods the phase is lost to rounding.
@@ -112,7 +113,9 @@ def cut_segments(domain: Domain) -> Segments:
         return np.zeros(len(group), bool) if mark is None else (mark[group] == place[:, None]).any(axis=1)
 
     top_singular, bottom_singular = marked(top, domain.singular_below), marked(bottom, domain.singular_above)
-    from_top, from_bottom = np.isfinite(top), np.isfinite(bottom) & (bottom_singular | np.isinf(top))
+    # Measured from a far top, whatever lies near the bottom would be lost to rounding.
+    far_apart = top - bottom > _LONGEST_FROM_TOP * min(domain.scales, default=math.inf)
+    from_top, from_bottom = np.isfinite(top), np.isfinite(bottom) & (bottom_singular | np.isinf(top) | far_apart)
     length = (top - bottom) / np.where(from_top & from_bottom, 2, 1)
     zeros, ones, plain = np.zeros(len(group)), np.ones(len(group)), np.full(len(group), PLAIN)
     downward = Segments(group, top, -ones, zeros, length, top_singular, plain).take(from_top)

@@ -15,6 +15,7 @@ AT_ZERO = {"singular_above": np.zeros((1, 1))}
 
 INTEGRALS = {
     "decay": (lambda x: np.exp(-x), 0, math.inf, {"scales": (1,)}, 1),
+    "far top": (lambda x: x * np.exp(-x), 0, 1e90, {"scales": (1,)}, 1),
     "scale unknown": (lambda x: np.exp(-1e7 * x), 0, math.inf, {}, 1e-7),
     "barely integrable tail": (lambda x: (1 + x) ** -1.001, 0, math.inf, {"scales": (1,)}, 1000),
     "barely integrable singularity": (lambda x: x**-0.999 * np.exp(-x), 0, math.inf, AT_ZERO, special.gamma(0.001)),

@@ -1,0 +1,1 @@
+"""From data to statistics, fitted models and forecasts."""
