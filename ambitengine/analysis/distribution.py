@@ -73,7 +73,9 @@ class _Finder:
         model, values = self.model, self.sample.values
         counts = model.support.span or (isinstance(model, LinkedModel) and model.latent.support.span)
         discrete = self.law.discrete if self.law else True if counts else None
-        return Empirical(values @ self.weights, float(np.median(np.abs(values[:1000]) @ np.abs(self.weights))), discrete)
+        return Empirical(
+            values @ self.weights, float(np.median(np.abs(values[:1000]) @ np.abs(self.weights))), discrete
+        )
 
     @property
     def source(self) -> Law | Empirical:
@@ -124,7 +126,11 @@ def distribution(
         raise Refusal("a probability must lie strictly between 0 and 1", f"/probabilities/{outside[0]}")
     if method not in ("auto", "fourier", "monte_carlo"):
         raise Refusal('use "auto", "fourier" or "monte_carlo"', "/method")
-    wanted = {"cf": _numbers(theta, "/theta"), **dict.fromkeys(("pdf", "cdf", "sf", "atom"), places), "quantile": levels}
+    wanted = {
+        "cf": _numbers(theta, "/theta"),
+        **dict.fromkeys(("pdf", "cdf", "sf", "atom"), places),
+        "quantile": levels,
+    }
     with one_blas_thread(), np.errstate(all="ignore"):
         finder = _Finder(model, array, shares, method)
         found = {name: finder.find(name, at) for name, at in wanted.items()}
@@ -139,7 +145,9 @@ def distribution(
         discrete=discrete,
         method="+".join(sorted(methods)),
         error=error,
-        errors={name: np.where(finite[name] & np.isfinite(each.error), each.error, np.nan) for name, each in found.items()},
+        errors={
+            name: np.where(finite[name] & np.isfinite(each.error), each.error, np.nan) for name, each in found.items()
+        },
         notes=tuple(notes),
     )
 

@@ -63,7 +63,9 @@ class DistributionReply(Reply):
 
 def _check(request: DistributionRequest, limits: Limits) -> None:
     count = 3 * len(request.theta) + 8 * len(request.x) + 2 * len(request.probabilities)
-    limits.require_output(count, "/x" if request.x else "/theta" if request.theta else "/probabilities", "ask for fewer")
+    limits.require_output(
+        count, "/x" if request.x else "/theta" if request.theta else "/probabilities", "ask for fewer"
+    )
 
 
 def _run(request: DistributionRequest) -> DistributionReply:

@@ -25,7 +25,9 @@ class Atoms(Law):
         order = np.argsort(places)
         places, masses = places[order], masses[order]
         # Places that differ only by rounding are one.
-        first = np.flatnonzero(np.diff(places, prepend=-np.inf) > 16 * EPSILON * np.maximum(np.abs(places), np.median(np.abs(places))))
+        first = np.flatnonzero(
+            np.diff(places, prepend=-np.inf) > 16 * EPSILON * np.maximum(np.abs(places), np.median(np.abs(places)))
+        )
         self.places, self.exact = places[first], exact
         self.masses = Estimate(np.add.reduceat(masses.value, first), np.add.reduceat(masses.error, first))
         self.lost = 1e3 * _NEGLIGIBLE if len(first) > 1 else 0.0

@@ -103,7 +103,9 @@ class Contour:
         self.tolerance = max(_TOLERANCE * (30 if costly else 1), exponent.precision / 10)
         horizon = exponent.horizon * variable.unit
         if exponent.pitch:
-            self.limit = _power_of_two(max(2048 * variable.unit / exponent.pitch, 64 * self.pace, 512 * abs(tilt), horizon))
+            self.limit = _power_of_two(
+                max(2048 * variable.unit / exponent.pitch, 64 * self.pace, 512 * abs(tilt), horizon)
+            )
         top = math.pi if variable.lattice else 2 * _power_of_two(max(16 * self.pace, horizon))
         edges = np.concatenate([[0.0], np.exp2(np.arange(math.log2(self.first), math.log2(top))), [top]])
         self._replace(np.zeros(0, bool), edges[:-1], edges[1:])

@@ -63,7 +63,9 @@ class Empirical:
             return Estimate.of(np.zeros(len(x)))
         inside = (x >= self.loose[0]) & (x <= self.loose[-1])
         low, high = (np.clip(x + side * self.half_width, self.loose[0], self.loose[-1]) for side in (-1, 1))
-        found = self._share(inside * (np.searchsorted(self.loose, high, side="right") - np.searchsorted(self.loose, low)))
+        found = self._share(
+            inside * (np.searchsorted(self.loose, high, side="right") - np.searchsorted(self.loose, low))
+        )
         width = np.maximum(high - low, self.half_width)
         return Estimate(found.value / width, found.error / width)
 

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from ambitengine import budget
 from ambitengine.analysis.laws.exponent import Exponent
 from ambitengine.analysis.laws.law import EPSILON, nearest_index
 from ambitengine.analysis.laws.rules import Rule, transform
@@ -15,6 +16,8 @@ from ambitengine.arrays import Array
 from ambitengine.bases import Basis
 from ambitengine.bases.lattice import common_span
 from ambitengine.errors import NoFormula
+from ambitengine.models.curves.law import CurveLaw
+from ambitengine.models.curves.loading import Loading
 from ambitengine.models.integral import Integral
 from ambitengine.models.sections import SectionedIntegral
 from ambitengine.models.sup_ou import GammaRates, MixedOU
@@ -59,6 +62,38 @@ class Integrand:
 
     def _adaptive(self, function: Callable[[Array], Array], tolerance: float = TOLERANCE) -> Estimate:
         return self.integral.integrate(self.points[None], lambda f: function(self.combined(f)), tolerance)[:, 0]
+
+    @cached_property
+    def curve(self) -> CurveLaw | None:
+        """The integral, if it is a forward curve's and g is a function of time multiplied by one of space."""
+        integral = self.integral
+        if isinstance(integral, CurveLaw) and not integral.loading.is_flat:
+            return integral if integral.loading.is_shared or not np.ptp(self.points[:, 1]) else None
+        return None
+
+    def rule(self, probe: Callable[[Array], Array], tolerance: float) -> Rule:
+        """A rule that integrates a function of g, and the like of it."""
+        assert isinstance(self.integral, SectionedIntegral)
+        if self.curve is None:
+            masses, f, _ = self.integral.rule(self.points, lambda f: probe(self.combined(f)), tolerance)
+            return Rule(self.combined(f), masses)
+        # Two single integrals cost far less than a double one.
+        loading, x = self.curve.loading, self.points[:1, 1]
+        largest = np.abs(loading.rule(x, lambda b: np.tanh(b) ** 2, 1e-2).values).max()
+        line = replace(self.curve, loading=Loading())
+        masses, f, _ = line.rule(self.points, lambda f: probe(largest * self.combined(f)), tolerance)
+        factor = self.combined(f)
+        strips = loading.rule(x, lambda b: probe(np.abs(factor).max() * b[0]), tolerance)
+        budget.require("the characteristic function", floats=12.0 * len(factor) * len(strips.measure))
+        return Rule(np.outer(factor, strips.values[0]).ravel(), np.outer(masses, strips.measure).ravel())
+
+    @cached_property
+    def explodes(self) -> tuple[bool, bool]:
+        """Whether an unbounded integrand leaves no exponential moment at all above 0, and below."""
+        if np.isfinite(self.integral.integrand_range).all():
+            return False, False
+        up, down = self.integral.log_laplace(self.points[None], np.outer([1e-30, -1e-30], self.weights)).value[:, 0]
+        return up == np.inf, down == np.inf
 
     def require_affordable(self) -> None:
         count, integral = len(self.points), self.integral
@@ -105,6 +140,9 @@ class Integrand:
     @cached_property
     def signs(self) -> tuple[bool, bool]:
         """Whether g is anywhere above 0, and below."""
+        one_sign = self.integral.integrand_range[0] >= 0 and not np.ptp(np.sign(self.weights))
+        if one_sign and self.moments.value.any():
+            return bool(self.weights[0] > 0), bool(self.weights[0] < 0)
         up, down = self.integrate(lambda g: np.tanh(np.stack([g, -g]).clip(0)) ** self._safe_power, 1e-2).value > 0
         return bool(up), bool(down)
 
@@ -120,6 +158,9 @@ class Integrand:
     def moments(self) -> Estimate:
         """∫g and ∫g², or 0 in place of one that diverges."""
         wanted = np.array([[self.has_mean], [self.integral.has_covariance]])
+        if self.curve and len(self.points) == 1:
+            found = self.curve.factorised.integrate(self.points[None], lambda f: np.where(wanted, [f[0], f[0] ** 2], 0))
+            return found[:, 0] * self.weights ** np.array([1, 2])
         return self.integrate(lambda g: np.where(wanted, np.stack([g, g * g]), 0), 1e-11)
 
     @cached_property
@@ -149,7 +190,9 @@ class Noise(Exponent):
     def __init__(self, integrand: Integrand, parts: Sequence[Basis]) -> None:
         self.integrand, self.parts = integrand, parts
         integral, (up, down) = integrand.integral, integrand.signs
-        self.tail_index = min([*(part.tail_index for part in parts), *(end.highest_power for end in integral.extremities)])
+        self.tail_index = min(
+            [*(part.tail_index for part in parts), *(end.highest_power for end in integral.extremities)]
+        )
         first, second = (sum(part.cumulant(order) for part in parts) for order in (1, 2))
         self.mean = integrand.moments[0] * (first if self.tail_index > 1 else math.nan)
         self.variance = float(integrand.moments.value[1] * second) if self.tail_index > 2 else math.nan
@@ -195,15 +238,9 @@ class Noise(Exponent):
             found = self._adaptively(z[rows], 1e-5 if roughly else self._aim / 30)
             value[rows], error[rows] = found.value, found.error
         if not np.iscomplexobj(z):
-            value[self._explodes(z) | np.isnan(value)] = np.inf
+            up, down = self.integrand.explodes
+            value[(up & (z > 0)) | (down & (z < 0)) | np.isnan(value)] = np.inf
         return Estimate(value, error)
-
-    def _explodes(self, z: Array) -> Array:
-        """Quadrature cannot see all the way into a singularity, where any jump in its direction is too much."""
-        low, high = self.integrand.integral.integrand_range
-        ends = np.multiply.outer(np.outer(z, self.integrand.weights), [low == -math.inf, high == math.inf]) * [-1, 1]
-        up, down = (ends > 0).any(axis=(1, 2)), (ends < 0).any(axis=(1, 2))
-        return np.any([(up & part.has_upward_jumps) | (down & part.has_downward_jumps) for part in self.parts], axis=0)
 
     def _adaptively(self, z: Array, tolerance: float) -> Estimate:
         def transforms(g: Array) -> Array:
@@ -216,13 +253,15 @@ class Noise(Exponent):
         """For each z, the largest |z| that its rule is made for; inf where no rule would pay."""
         if self._scale is None:
             usable = isinstance(self.integrand.integral, SectionedIntegral) and not self.integrand.is_flat
-            if not usable or (len(z) < 8 and not roughly):
+            if not usable or (len(z) < 8 and not roughly and not self.integrand.curve):
                 return np.full(len(z), np.inf)
             self._scale = math.inf  # Finding the spread may itself ask for κ.
             self._scale = 1 / self.spread
         if self._scale == math.inf:
             return np.full(len(z), np.inf)
-        tiers = np.exp2([5.0, 7, 8, 9, 10, 11, 11.5]) / self.pitch if self.pitch else self._scale * np.exp2([8.0, 20, 50])
+        tiers = (
+            np.exp2([5.0, 7, 8, 9, 10, 11, 11.5]) / self.pitch if self.pitch else self._scale * np.exp2([8.0, 20, 50])
+        )
         return np.append(tiers, np.inf)[np.searchsorted(tiers, np.abs(z))]
 
     def _rules_within(self, reach: float) -> tuple[Rule, Rule]:
@@ -232,18 +271,16 @@ class Noise(Exponent):
         return self._rules[reach]
 
     def _rule(self, reach: float, tolerance: float, order: int) -> Rule:
-        integrand, integral = self.integrand, self.integrand.integral
-        assert isinstance(integral, SectionedIntegral) and self._scale
+        assert self._scale
         probes = 1j * reach / 16.0 ** np.arange(max(2, math.log(4 * reach / self._scale, 16) + 1))
-
-        def probe(f: Array) -> Array:
-            self.spend(f.shape[1] * (len(probes) + len(f) / 2))
-            return transform(self.parts, np.outer(probes, integrand.combined(f)))
-
-        masses, f, _ = integral.rule(integrand.points, probe, tolerance)
-        rule = Rule(integrand.combined(f), masses)
         step = 24 / (reach * self._largest_jump) if self.pitch else math.inf
-        if len(masses) < 8 * order or np.abs(rule.values).max() > _MOST_BANDS * step:
+
+        def probe(g: Array) -> Array:
+            self.spend(len(g) * (len(probes) + len(self.integrand.points) / 2))
+            return transform(self.parts, np.outer(probes, g))
+
+        rule = self.integrand.rule(probe, tolerance)
+        if len(rule.masses) < 8 * order or np.abs(rule.values).max() > _MOST_BANDS * step:
             return rule
         return min(rule, rule.compressed(order, step, 1 / reach), key=lambda each: len(each.values))
 

@@ -234,7 +234,9 @@ class Inverted(Law):
         # Close to the edge of the support, the other side's value is the surer one.
         cramped = self.inside(x) & ~(found.error <= _AIM * found.value) & (np.abs(x) < self.spread)
         cramped &= math.isfinite(self.low if upper else self.high)
-        return better(found, filled(found, cramped, lambda at: self.excess_inside(at, not upper, rate) + certain(at), x))
+        return better(
+            found, filled(found, cramped, lambda at: self.excess_inside(at, not upper, rate) + certain(at), x)
+        )
 
     def excess_inside(self, x: Array, upper: bool, rate: float) -> Estimate:
         found, atom = self.inversion.excess(x, upper, rate), math.exp(-self.variable.jump_mass)

@@ -51,7 +51,9 @@ class Lattice(Inverted):
             unsure = found.error > np.clip(np.abs(found.value), 1e-3, 0.5)
             doubt[rows[unsure]] = np.inf
             enough[rows[reached]], short[rows[~reached]] = trial[rows[reached]], trial[rows[~reached]]
-            trial = np.where(np.isinf(short), enough - step, np.where(np.isinf(enough), short + step, (short + enough) // 2))
+            trial = np.where(
+                np.isinf(short), enough - step, np.where(np.isinf(enough), short + step, (short + enough) // 2)
+            )
             rows, step = np.flatnonzero((trial > short) & (trial < enough)), 2 * step
         return Estimate(enough, doubt)
 

@@ -172,7 +172,9 @@ def _independent_counts(counts: Sequence[Exponent]) -> list[Law]:
                 raise NoFormula("the law has too many atoms to list, and they lie on no lattice")
             for part in term.parts:
                 for size, basis in _jump_table(part) or [(1.0, part)]:
-                    yield from ((size * value, basis, mass) for value, mass in zip(steps.values, steps.masses, strict=True))
+                    yield from (
+                        (size * value, basis, mass) for value, mass in zip(steps.values, steps.masses, strict=True)
+                    )
 
     found = list(pieces())
     if len(found) > _MOST_COUNTS:

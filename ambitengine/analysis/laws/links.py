@@ -22,7 +22,11 @@ class Affine(Law):
         self.low, self.high = sorted(self.offset + scale * end for end in (inner.low, inner.high))
 
     def _inner(self, x: Array) -> Array:
-        slack = 4 * EPSILON * (np.abs(x) + abs(self.offset)) + self.fuzz + min(float(self.shift.error), 1e-11 * abs(self.offset))
+        slack = (
+            4 * EPSILON * (np.abs(x) + abs(self.offset))
+            + self.fuzz
+            + min(float(self.shift.error), 1e-11 * abs(self.offset))
+        )
         return self.inner.snapped((x - self.offset) / self.scale, slack / abs(self.scale))
 
     @property
@@ -57,7 +61,9 @@ class Affine(Law):
             found = found - self.inner.mass(inner) if upper else found + self.inner.mass(inner)
         if self.discrete or self.shift.error <= 1e-9 * self.spread + 4 * EPSILON * abs(self.offset):
             return found
-        return Estimate(found.value, found.error + np.minimum(found.value, 1 - found.value) * self.shift.error / self.spread)
+        return Estimate(
+            found.value, found.error + np.minimum(found.value, 1 - found.value) * self.shift.error / self.spread
+        )
 
     def inverse(self, below: Array, above: Array) -> Estimate:
         found = self.inner.inverse(below, above) if self.scale > 0 else self.inner.inverse(above, below)
@@ -112,7 +118,9 @@ class Exponential(Law):
 
     def tail(self, x: Array, upper: bool, floor: Array | float = 0.0) -> Estimate:
         floors = np.broadcast_to(floor, x.shape)
-        return filled(np.full(len(x), upper), x > 0, lambda at, least: self.inner.tail(np.log(at), upper, least), x, floors)
+        return filled(
+            np.full(len(x), upper), x > 0, lambda at, least: self.inner.tail(np.log(at), upper, least), x, floors
+        )
 
     def inverse(self, below: Array, above: Array) -> Estimate:
         return self.inner.inverse(below, above).exp()
@@ -196,9 +204,11 @@ class Squared(Law):
     def inverse(self, below: Array, above: Array) -> Estimate:
         inner, positive = self.inner, self.inner.centre > 0
         across = inner.tail(np.zeros(1), not positive)
-        if math.isfinite(inner.low if positive else inner.high) and (inner.low >= 0 or inner.high <= 0) or (
-            across.value + across.error < 1e-12 * np.minimum(below, above)
-        ).all():
+        if (
+            math.isfinite(inner.low if positive else inner.high)
+            and (inner.low >= 0 or inner.high <= 0)
+            or (across.value + across.error < 1e-12 * np.minimum(below, above)).all()
+        ):
             found = inner.inverse(below, above) if positive else inner.inverse(above, below)
             return found * found
         return self._listed.inverse(below, above) if self.discrete else super().inverse(below, above)

@@ -29,7 +29,9 @@ class OneFactor(Law):
         grid = np.linspace(-_FARTHEST, _FARTHEST, 721)
         rising = self._at(grid, 1) > 0
         turns = np.flatnonzero(rising[1:] != rising[:-1])
-        self.edges = np.concatenate([grid[:1], self._root(1, np.zeros(len(turns)), grid[turns], grid[turns + 1]), grid[-1:]])
+        self.edges = np.concatenate(
+            [grid[:1], self._root(1, np.zeros(len(turns)), grid[turns], grid[turns + 1]), grid[-1:]]
+        )
         self.centre, self.spread = float(amounts.sum()), float(np.ptp(self._at(np.linspace(-1, 1, 5)))) / 2
         ends = self._at(self.edges)
         # Only a turning point is an edge that the law reaches.
@@ -41,7 +43,9 @@ class OneFactor(Law):
 
     def _root(self, derivative: int, wanted: Array, low: Array, high: Array) -> Array:
         """Where the derivative passes `wanted`, or else the nearer end."""
-        budget.require("the roots", seconds=1e-6 * len(wanted) * len(self.amounts), floats=2.0 * len(wanted) * len(self.amounts))
+        budget.require(
+            "the roots", seconds=1e-6 * len(wanted) * len(self.amounts), floats=2.0 * len(wanted) * len(self.amounts)
+        )
         rises = self._at(high, derivative) > self._at(low, derivative)
         for _ in range(56):
             middle = (low + high) / 2
@@ -79,7 +83,10 @@ class OneFactor(Law):
     def excess(self, x: Array, upper: bool, rate: float = 0.0) -> Estimate:
         value, size = np.zeros(len(x)), np.zeros(len(x))
         for low, high, _ in self._stretches(x, upper):
-            shares, paid = _between(low[:, None] - self.loadings, high[:, None] - self.loadings), x * _between(low, high)
+            shares, paid = (
+                _between(low[:, None] - self.loadings, high[:, None] - self.loadings),
+                x * _between(low, high),
+            )
             value, size = value + shares @ self.means - paid, size + shares @ np.abs(self.means) + np.abs(paid)
         return Estimate(value if upper else -value, _DOUBT * np.abs(value) + 1e-14 * size)
 

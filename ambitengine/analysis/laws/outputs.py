@@ -62,7 +62,9 @@ def _linked_law(model: LinkedModel, points: Array, weights: Array) -> Law:
     if model.link == "exp":
         linked: Law = Exponential(linear_law(latent, points[:1], np.ones(1), top, 4 * EPSILON))
     else:
-        linked = Squared(linear_law(latent, points[:1], np.ones(1), top), model.cumulants(points[:1, None], [(1,)])[0, 0])
+        linked = Squared(
+            linear_law(latent, points[:1], np.ones(1), top), model.cumulants(points[:1, None], [(1,)])[0, 0]
+        )
     return Affine(linked, constant, factor)
 
 

@@ -17,6 +17,7 @@ def increasing_root(function: Callable[[Array, Array], Estimate], count: int) ->
 
     Brackets grow from 0, and close by Chandrupatla's mix of bisection and inverse quadratic interpolation.
     """
+
     # Each of `new`, `other` and `old` holds y, the value and its error; the first two bracket the root.
     def at(y: Array, rows: Array) -> Array:
         budget.checkpoint()
@@ -44,7 +45,9 @@ def increasing_root(function: Callable[[Array, Array], Estimate], count: int) ->
         rise, width = np.abs(new[1] - other[1]), np.abs(new[0] - other[0])
         steepness = np.where(rise > 4 * (new[2] + other[2]), rise / width, steepness)
         share = _next_share(new, other, old)
-        rows = rows[((np.abs(new[1]) > 1e-13 + np.minimum(new[2] / 100, 1e-7)) & (width > 1e-14 * (1 + np.abs(new[0]))))[rows]]
+        rows = rows[
+            ((np.abs(new[1]) > 1e-13 + np.minimum(new[2] / 100, 1e-7)) & (width > 1e-14 * (1 + np.abs(new[0]))))[rows]
+        ]
     error = np.fmin(np.abs(new[0] - other[0]), np.abs(new[1]) / steepness) + new[2] / steepness
     return Estimate(np.where(beyond, direction * np.inf, new[0]), np.where(beyond, 0, error))
 
