@@ -94,10 +94,10 @@ class _Finder:
         return getattr(self.empirical, name)(at)
 
     def notes(self) -> list[str]:
-        notes = [
-            f"Monte Carlo gave {', '.join(name for name, why in self.simulated.items() if why == reason)}, since {reason}."
-            for reason in dict.fromkeys(self.simulated.values())
-        ]
+        notes = []
+        for reason in dict.fromkeys(self.simulated.values()):
+            names = ", ".join(name for name, why in self.simulated.items() if why == reason)
+            notes.append(f"Monte Carlo gave {names}, since {reason}.")
         if "pdf" in self.simulated and not self.empirical.discrete:
             notes.append(
                 f"The pdf is averaged over {self.empirical.half_width:.3g} on either side of x, within the range of the"

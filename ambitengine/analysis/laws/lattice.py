@@ -1,4 +1,4 @@
-"""Laws on the whole numbers. Their transforms are inverted over one period, at a cost that does not grow with the mean."""
+"""Laws on the whole numbers. Transforms are inverted over one period, at a cost that the mean leaves alone."""
 
 import numpy as np
 

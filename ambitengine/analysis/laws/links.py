@@ -204,11 +204,7 @@ class Squared(Law):
     def inverse(self, below: Array, above: Array) -> Estimate:
         inner, positive = self.inner, self.inner.centre > 0
         across = inner.tail(np.zeros(1), not positive)
-        if (
-            math.isfinite(inner.low if positive else inner.high)
-            and (inner.low >= 0 or inner.high <= 0)
-            or (across.value + across.error < 1e-12 * np.minimum(below, above)).all()
-        ):
+        if inner.low >= 0 or inner.high <= 0 or (across.value + across.error < 1e-12 * np.minimum(below, above)).all():
             found = inner.inverse(below, above) if positive else inner.inverse(above, below)
             return found * found
         return self._listed.inverse(below, above) if self.discrete else super().inverse(below, above)

@@ -41,7 +41,7 @@ def _panels(find: Callable[[Array], Estimate], edges: Array, allowed: float) -> 
 
 def _landmarks(law: Law) -> Array:
     below = np.concatenate([_LEVELS, [0.5], 1 - _LEVELS[::-1]])
-    places = np.concatenate([law.inverse(below, below[::-1]).value, law.atoms, [law.low, law.high]])
+    places = np.concatenate([law.inverse(below, below[::-1]).value.clip(-1e300, 1e300), law.atoms, [law.low, law.high]])
     return np.unique(places[np.isfinite(places)].clip(-1e300, 1e300))
 
 
