@@ -1,12 +1,42 @@
-"""The gaussian_field model."""
+"""Gaussian fields in space."""
 
-from typing import Literal
+from functools import cached_property
+from typing import Literal, Self
 
-from ambitengine.models.base import Model
+from pydantic import model_validator
+
+from ambitengine.models.base import LinkedModel
+from ambitengine.models.spatial.covariances import AXES, AnyCovariance
+from ambitengine.models.spatial.gaussian import GaussianLatent
+from ambitengine.schema import Dimension
 
 
-class GaussianField(Model):
-    """The gaussian_field model."""
+class GaussianField(LinkedModel):
+    """Y is the centred Gaussian field with the given covariance.
+
+    Barth and Merkle, "Subordinated Gaussian random fields", sections 2.2 and 3.2.
+    """
 
     type: Literal["gaussian_field"] = "gaussian_field"
     """Names this model."""
+    covariance: AnyCovariance
+    """The covariance of Y."""
+    dimension: Dimension = 1
+    """The number of axes: x, then y, then z."""
+
+    @model_validator(mode="after")
+    def _check_scales(self) -> Self:
+        self.covariance.require_dimension(self.dimension)
+        return self
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return AXES[: self.dimension]
+
+    @property
+    def lowest_coordinates(self) -> dict[str, float]:
+        return {} if self.covariance.is_stationary else dict.fromkeys(self.axes, 0.0)
+
+    @cached_property
+    def latent(self) -> GaussianLatent:
+        return GaussianLatent(self.covariance, self.dimension)

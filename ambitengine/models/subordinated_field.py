@@ -1,12 +1,48 @@
-"""The subordinated_field model."""
+"""Subordinated Gaussian fields."""
 
-from typing import Literal
+from functools import cached_property
+from typing import Annotated, Literal, Self
 
-from ambitengine.models.base import Model
+from pydantic import Field, model_validator
+
+from ambitengine.arrays import Array
+from ambitengine.bases import AnyBasis
+from ambitengine.models.base import LinkedModel
+from ambitengine.models.spatial.covariances import AXES, AnyCovariance
+from ambitengine.models.spatial.subordinated import SubordinatedLatent
 
 
-class SubordinatedField(Model):
-    """The subordinated_field model."""
+class SubordinatedField(LinkedModel):
+    """Y(x, y, …) = W(|l₁(x)|, |l₂(y)|, …), for a centred Gaussian field W and independent Lévy processes lᵢ from 0.
+
+    Barth and Merkle, "Subordinated Gaussian random fields", section 3.2 and Remark 6.4.
+    """
 
     type: Literal["subordinated_field"] = "subordinated_field"
     """Names this model."""
+    covariance: AnyCovariance
+    """The covariance of W."""
+    subordinators: Annotated[tuple[AnyBasis, ...], Field(min_length=1, max_length=3)]
+    """The law of lᵢ(1) for each axis: x, then y, then z. Of one that can be negative, the absolute value is taken."""
+
+    @model_validator(mode="after")
+    def _check_scales(self) -> Self:
+        self.covariance.require_dimension(len(self.subordinators))
+        return self
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return AXES[: len(self.subordinators)]
+
+    @property
+    def lowest_coordinates(self) -> dict[str, float]:
+        return dict.fromkeys(self.axes, 0.0)
+
+    @cached_property
+    def latent(self) -> SubordinatedLatent:
+        return SubordinatedLatent(self.covariance, self.subordinators)
+
+    def has_moment(self, points: Array, power: float) -> Array:
+        if self.link == "exp":
+            return super().has_moment(points, power)
+        return self.latent.has_moment(points[:, None], [power * (2 if self.link == "square" else 1)])

@@ -1,0 +1,95 @@
+"""A stationary field anywhere, as a sum of waves with random frequencies and complex Gaussian weights.
+
+Given the frequencies the field is Gaussian with variance 1, so each value is exactly normal. Averaged over them the
+covariance is exactly the transform of their law. The joint law is a mixture, and Gaussian only in the limit.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ambitengine import budget
+from ambitengine.arrays import Array, Rng
+from ambitengine.sampling.gaussian import PRODUCT_SECONDS
+
+MODES = 1024
+FINEST = 2.0**-44
+"""The shortest wavelength, over the extent of the places: any shorter and the phase would be lost to rounding."""
+
+_SINGLE_ERROR = 5e-7
+_ROWS = 64
+_ROWS_OF_A_PRODUCT = 256
+_LONGEST_FACTOR = 2048
+
+
+@dataclass(frozen=True)
+class Modes:
+    spectrum: Callable[[Rng, int], tuple[Array, Array]]
+    """For that many modes, their shares of the variance and the deviations of their Gaussian frequencies."""
+    tolerance: float
+
+    @property
+    def error(self) -> float:
+        """A bound on what single-precision sines, which are several times faster, do to the covariance."""
+        return _SINGLE_ERROR if self.tolerance >= 2 * _SINGLE_ERROR else 0.0
+
+    def seconds(self, shape: Sequence[float]) -> float:
+        size, wave = math.prod(shape), 3e-9 if self.error else 2e-8
+        if len(shape) == 1:
+            return 2e-4 + MODES * size * wave
+        across = shape[_factored_axis(shape)]
+        return 3e-4 + MODES * (2 * wave * (across + size / across) + size * PRODUCT_SECONDS)
+
+    @staticmethod
+    def floats(shape: Sequence[float]) -> float:
+        return 6 * math.prod(shape) + 4 * MODES * (_ROWS_OF_A_PRODUCT + (len(shape) > 1) * shape[_factored_axis(shape)])
+
+    def draw(self, rng: Rng, coordinates: Sequence[Array], is_grid: bool) -> Array:
+        """One path on the grid of these axes, or at the points with these coordinates. They start near 0."""
+        shares, deviations = self.spectrum(rng, MODES)
+        extent = max(max(float(axis.max()) for axis in coordinates), 1e-200)
+        # In turns. The last row is the phase, which a constant coordinate of 1 picks up.
+        turns = rng.standard_normal((len(coordinates) + 1, MODES))
+        turns *= np.minimum(deviations / math.tau, 1 / (FINEST * extent))
+        turns[-1] = rng.random(MODES)
+        amplitude = np.sqrt(2 * shares * rng.standard_exponential(MODES))
+        if is_grid and len(coordinates) > 1:
+            return self._on_grid(coordinates, turns, amplitude)
+        points = np.column_stack([*coordinates, np.ones(len(coordinates[0]))])
+        values = np.empty(len(points))
+        for first in range(0, len(points), _ROWS):
+            budget.checkpoint()
+            angles = self._angles(points[first : first + _ROWS] @ turns)
+            values[first : first + _ROWS] = np.cos(angles, out=angles) @ amplitude
+        return values
+
+    def _on_grid(self, axes: Sequence[Array], turns: Array, amplitude: Array) -> Array:
+        """cos(a − b) = cos a cos b + sin a sin b makes it one matrix product."""
+        across = _factored_axis([len(axis) for axis in axes])
+        others = [axis for place, axis in enumerate(axes) if place != across]
+        right = self._waves(np.outer(-axes[across], turns[across])) * np.tile(amplitude, 2)
+        points = np.stack(np.meshgrid(*others, 1.0, indexing="ij"), axis=-1).reshape(-1, len(axes))
+        turns, values = np.delete(turns, across, axis=0), np.empty((len(points), len(right)))
+        for first in range(0, len(points), _ROWS_OF_A_PRODUCT):
+            budget.checkpoint()
+            rows = slice(first, first + _ROWS_OF_A_PRODUCT)
+            np.matmul(self._waves(points[rows] @ turns), right.T, out=values[rows])
+        return np.moveaxis(values.reshape(*map(len, others), -1), -1, across)
+
+    def _angles(self, turns: Array) -> Array:
+        turns -= np.rint(turns)
+        turns *= math.tau
+        return turns.astype(np.float32) if self.error else turns
+
+    def _waves(self, turns: Array) -> Array:
+        angles = self._angles(turns)
+        return np.concatenate([np.cos(angles), np.sin(angles)], axis=1, dtype=float)
+
+
+def _factored_axis(shape: Sequence[float]) -> int:
+    """The axis whose waves are all held at once."""
+    return int(
+        np.argmax(shape) if max(shape) <= _LONGEST_FACTOR else np.argmin(np.where(np.equal(shape, 1), 4e3, shape))
+    )

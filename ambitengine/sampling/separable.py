@@ -1,0 +1,116 @@
+"""Sums of independent fields with Gaussian-shaped covariances on any grid, exactly: each is a Kronecker product."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from ambitengine import budget
+from ambitengine.arrays import Array, Rng
+from ambitengine.sampling.gaussian import NORMAL_SECONDS, PRODUCT_SECONDS
+from ambitengine.sampling.sampler import ROUNDING, Sampler
+
+_RESIDUAL = 1e-13
+_ROWS = 2**12
+_AUDITED = 23
+
+
+def bell(lags: Array, precision: Array | float) -> Array:
+    """exp(−precision·lag²/2), with 0 for what is too small to matter, since denormal numbers are slow."""
+    exponent = -0.5 * precision * np.square(lags)
+    return np.exp(np.maximum(exponent, -70)) * (exponent > -70)
+
+
+def _sizes(count: float, width: Array) -> tuple[float, Array]:
+    """The nodes that stand for an axis, and each term's rank, for an axis that is `width` of each term's scale long."""
+    nodes = 4 * float(width.max()) + 14
+    return (math.ceil(nodes) if 2 * nodes < count else count), np.minimum(np.ceil(2.7 * width + 8), count)
+
+
+class _Axis:
+    """Each term's factor. Where all are smooth along a long axis, it gives the coefficients of a Chebyshev series."""
+
+    def __init__(self, coordinates: Array, precisions: Array) -> None:
+        span = float(coordinates[-1] - coordinates[0])
+        count = int(_sizes(len(coordinates), span * np.sqrt(precisions))[0])
+        self.unit = (coordinates - coordinates[0]) / (span / 2) - 1 if count < len(coordinates) else None
+        audited = np.linspace(0, len(coordinates) - 1, min(_AUDITED, len(coordinates))).astype(np.intp)
+        if self.unit is None:
+            self.factors = [_factor(coordinates, precision) for precision in precisions]
+            seen = [factor[:, audited] for factor in self.factors]
+        else:
+            nodes = chebyshev.chebpts2(count)
+            to_series = np.linalg.inv(chebyshev.chebvander(nodes, count - 1)).T
+            self.factors = [_factor(nodes * (span / 2), precision) @ to_series for precision in precisions]
+            polynomials = chebyshev.chebvander(self.unit[audited], count - 1).T
+            seen = [factor @ polynomials for factor in self.factors]
+        lags = coordinates[audited] - coordinates[audited, None]
+        self.gaps = np.array([np.abs(f.T @ f - bell(lags, s)).max() for f, s in zip(seen, precisions, strict=True)])
+
+    def expanded(self, values: Array) -> Array:
+        """Axis 1 of `values`, moved to the end and taken from nodes to coordinates."""
+        values = np.moveaxis(values, 1, -1)
+        if self.unit is None:
+            return values
+        series = values.reshape(-1, values.shape[-1])
+        result = np.empty((len(series), len(self.unit)))
+        for first in range(0, len(self.unit), _ROWS):
+            columns = slice(first, first + _ROWS)
+            result[:, columns] = series @ chebyshev.chebvander(self.unit[columns], series.shape[1] - 1).T
+        return result.reshape(*values.shape[:-1], -1)
+
+
+def _factor(nodes: Array, precision: float) -> Array:
+    """Pivoted Cholesky, (rank, nodes), which looks at no more rows of the matrix than its rank."""
+    rows, residual = np.empty((min(len(nodes), 32), len(nodes))), np.ones(len(nodes))
+    for rank in range(len(nodes)):
+        budget.checkpoint()
+        pivot = residual.argmax()
+        if residual[pivot] <= _RESIDUAL:
+            return rows[:rank]
+        if rank == len(rows):
+            rows = np.concatenate([rows, np.empty_like(rows[: len(nodes) - rank])])
+        row = bell(nodes - nodes[pivot], precision) - rows[:rank, pivot] @ rows[:rank]
+        rows[rank] = np.where(np.abs(row) > 1e-40, row, 0.0) / math.sqrt(residual[pivot])
+        residual -= rows[rank] ** 2
+    return rows
+
+
+class Separable(Sampler):
+    """The covariance Σ weightₖ exp(−precisionₖ·distance²/2) on the grid of sorted `axes`."""
+
+    method = "kronecker"
+
+    def __init__(self, axes: Sequence[Array], precisions: Array, weights: Array) -> None:
+        shape = [len(axis) for axis in axes]
+        setup, self.seconds, self.floats = self.costs(shape, [axis[-1] - axis[0] for axis in axes], precisions)
+        budget.require("factoring the covariance", seconds=setup, floats=self.floats)
+        self.axes = [_Axis(axis, precisions) for axis in axes]
+        self.deviations = np.sqrt(weights)
+        self.error = float(sum(axis.gaps for axis in self.axes) @ weights / weights.sum())
+        self.exact = self.error <= ROUNDING
+
+    @staticmethod
+    def costs(shape: Sequence[float], spans: Sequence[float], precisions: Array) -> tuple[float, float, float]:
+        """Seconds to plan, seconds a path, and floats."""
+        sizes = [_sizes(count, span * np.sqrt(precisions)) for count, span in zip(shape, spans, strict=True)]
+        setup = sum((3e-4 + ranks * (2e-5 + nodes * (1e-8 + ranks * 3e-10))).sum() for nodes, ranks in sizes)
+        core, size = math.prod(nodes for nodes, _ in sizes), math.prod(shape)
+        seconds = math.prod(ranks for _, ranks in sizes) * NORMAL_SECONDS
+        seconds = np.sum(seconds + core * (3e-9 + PRODUCT_SECONDS * sum(ranks for _, ranks in sizes)))
+        for count, (nodes, _) in zip(shape, sizes, strict=True):
+            seconds += (nodes < count) * nodes * (2e-9 * count + size * PRODUCT_SECONDS)
+        return float(setup), float(seconds), 3 * size + sum(2 * nodes * ranks.sum() for nodes, ranks in sizes)
+
+    def draw(self, rng: Rng, paths: int) -> Array:
+        total = np.zeros((paths, *(axis.factors[0].shape[1] for axis in self.axes)))
+        for term, deviation in enumerate(self.deviations):
+            budget.checkpoint()
+            values = rng.normal(0, deviation, (paths, *(len(axis.factors[term]) for axis in self.axes)))
+            for axis in self.axes:
+                values = np.tensordot(values, axis.factors[term], (1, 0))
+            total += values
+        for axis in self.axes:
+            total = axis.expanded(total)
+        return total.reshape(paths, -1)
