@@ -36,7 +36,8 @@ class RoughBergomi(Model):
     """The price S: dS/S = √v dB, v = forward_variance(t)·exp(ηX − η²t^{2H}/2), X = √(2H) ∫₀ᵗ (t − s)^{H−1/2} dW.
 
     B and W have correlation ρ. Bayer, Friz and Gatheral, "Pricing under rough volatility"; for its moments, Gassiat,
-    "On the martingale property in the rough Bergomi model".
+    "On the martingale property in the rough Bergomi model", and Bourdon and Jeannin, "Moments and boundary attainment
+    in Volterra volatility models".
     """
 
     type: Literal["rough_bergomi"] = "rough_bergomi"

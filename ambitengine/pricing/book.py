@@ -111,22 +111,30 @@ def is_lognormal_like(model: Model) -> bool:
     return isinstance(model, RoughBergomi) or (isinstance(model, LinkedModel) and model.link == "exp")
 
 
-def output_means(model: Model, strip: Strip) -> Estimate | None:
-    """At the underlying's points; None if they are finite but have no formula. Refuses if they are not finite."""
-    points, index = strip.underlying.points, strip.deals[0].index
-    if not strip.underlying.weights.any():
-        return Estimate.of(np.zeros(1))
+def output_means(model: Model, strips: Sequence[Strip]) -> list[Estimate | None]:
+    """At each underlying's points; None if they are finite but have no formula. Refuses if they are not finite."""
+    parts = [strip.underlying.points for strip in strips]
+    points, index = np.unique(np.concatenate(parts), axis=0, return_inverse=True)
     try:
         means = model.cumulants(points[:, None], [(1,)])[0]
     except NoFormula as reason:
-        if strip.underlying.has_moment(model, 1):
-            return None
-        detail = f"contract {index} is not known to have a finite forward, since {reason}"
+        if len(strips) > 1:
+            return [each for strip in strips for each in output_means(model, [strip])]
+        if strips[0].underlying.has_moment(model, 1):
+            return [None]
+        detail = f"contract {strips[0].deals[0].index} is not known to have a finite forward, since {reason}"
         raise Refusal(f"{detail}; use a model whose mean is known to be finite", "/model") from None
+    rows = np.split(index.ravel(), np.cumsum([len(part) for part in parts])[:-1])
+    return [_finite_means(strip, means[own]) for strip, own in zip(strips, rows, strict=True)]
+
+
+def _finite_means(strip: Strip, means: Estimate) -> Estimate:
+    weights, index = strip.underlying.weights, strip.deals[0].index
+    means = means.replaced(weights == 0, 0.0)
     if np.isnan(means.value).any():
         detail = f"contract {index} has no finite forward, since the output has no mean"
         raise Refusal(f"{detail}; use a basis with lighter tails", "/model")
-    if not np.isfinite(means.value @ strip.underlying.weights):
+    if not np.isfinite(means.value @ weights):
         raise Refusal(f"the forward of contract {index} is too large for floating point; use other units", "/model")
     return means
 

@@ -26,8 +26,9 @@ Vanilla = Callable[[Contract, float, float], Array]
 """(contract, scale, shift) → on each path, a value whose mean is that of the payoff on scale·U + shift."""
 
 _KNOTS = np.linspace(0.03, 0.97, 15)
-_MOST_POINTS = {True: 512, False: 32}
-"""By whether the law is Gaussian: beyond this, the law of the linearisation costs more than it saves."""
+# Past these, and so under stochastic volatility, the law of the linearisation costs more than it saves.
+_MOST_POINTS = 400
+_NOISIEST_TRANSFORM = 1e-7
 
 
 class Reader:
@@ -110,10 +111,10 @@ class GeometricReader(Reader):
         latent = model.latent
         return (
             model.link == "exp"
-            and 1 < len(underlying.points) <= _MOST_POINTS[latent.is_gaussian]
+            and 1 < len(underlying.points) <= _MOST_POINTS
             and paths >= PATHS_PER_CONTROL * (len(_KNOTS) + 2)
             and latent.tail_index > 4
-            and latent.precision < 1e-9
+            and latent.precision < _NOISIEST_TRANSFORM
             and 0 < np.abs(underlying.weights * means.value).sum() < math.inf
         )
 

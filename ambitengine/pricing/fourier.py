@@ -6,11 +6,13 @@ import numpy as np
 
 from ambitengine.analysis.laws import Law
 from ambitengine.arrays import Array
+from ambitengine.errors import NoFormula
 from ambitengine.numerics.estimate import Estimate
 from ambitengine.pricing.book import Deal, Remarks
 from ambitengine.pricing.quotes import FIXED_FORWARD, KINK, Quote
 
 _WORTH_A_NOTE = 1e-6
+_PIECES = 8
 _STEPS = 0.5 ** np.arange(2, 14)
 
 
@@ -91,14 +93,24 @@ class FourierStrip:
                 if np.isfinite(gamma.value[row]):
                     quote.gamma, quote.gamma_error = float(gamma.value[row]), float(gamma.error[row])
                 else:
-                    remarks.add("the density is not smooth at the strike, so gamma is null", deal.index)
+                    remarks.add("the density is too rough at the strike, so gamma is null", deal.index)
 
     def _shifted(self) -> tuple[Estimate, Estimate]:
         """The first two derivatives of E payoff(U + c) at c = 0."""
-        sign, density = np.where(self.rises, 1.0, -1.0), self.law.density(self.strikes)
+        sign, density = np.where(self.rises, 1.0, -1.0), self._density(self.strikes)
         if self.digital:
             return density * sign, self._density_slope(density) * -sign
         return self._chances() * sign, density
+
+    def _density(self, x: Array, least: int = 0) -> Estimate:
+        """NaN near where it cannot be found, which costs a Greek and not the price."""
+        least = least or len(x) // _PIECES + 1
+        try:
+            return self.law.density(x)
+        except NoFormula:
+            if len(x) <= least:
+                return Estimate.of(np.full(len(x), np.nan))
+            return Estimate.join([self._density(half, least) for half in np.array_split(x, 2)])
 
     def _scaled(self) -> tuple[Estimate, Estimate]:
         """Those of E payoff(λU) by λ·forward at λ = 1, which follow since the payoff is homogeneous in U and strike."""
@@ -111,11 +123,11 @@ class FourierStrip:
 
     def _density_slope(self, density: Estimate) -> Estimate:
         """By extrapolated central differences, at the step where truncation and noise are least. NaN at a kink."""
-        spread = float(self.law.call(self.forward.value[None]).value[0])
+        spread = 2 * float(self.law.call(self.forward.value[None]).value[0])
         if self.law.discrete or not spread > 0:
             return Estimate.of(np.zeros(len(self.strikes)))
         steps = spread * _STEPS[:, None]
-        around = self.law.density((self.strikes + np.stack([steps, -steps])).ravel())
+        around = self._density((self.strikes + np.stack([steps, -steps])).ravel())
         above, below = (
             Estimate(*pair)
             for pair in zip(
@@ -127,7 +139,7 @@ class FourierStrip:
         # The gap between the one-sided slopes halves with the step if the density is smooth, and stays at a kink.
         bend = (above.value + below.value - 2 * density.value) / steps
         jump = np.abs(2 * bend[2:] - bend[1:-1])
-        error = np.nan_to_num(np.abs(np.diff(refined.value, axis=0)) + refined.error[1:], nan=np.inf)
+        error = np.nan_to_num(np.abs(np.diff(refined.value, axis=0)) + refined.error[1:], nan=np.inf, posinf=np.inf)
         best = np.argmin(error, axis=0), np.arange(len(self.strikes))
         slope = Estimate(refined.value[1:][best], error[best])
-        return slope.replaced(jump.min(axis=0) > 1e-2 * (np.abs(slope.value) + 0.01 / spread / spread), np.nan)
+        return slope.replaced(np.fmin.reduce(jump) > 1e-2 * (np.abs(slope.value) + 0.01 / spread / spread), np.nan)

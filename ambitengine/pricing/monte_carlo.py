@@ -129,7 +129,7 @@ class _Tally:
         if contract.barrier is not None:
             value, deviation, error = self._behind_barrier(fit, counts, value, (deviation, error))
         if "steps" in self.names:
-            error += math.hypot(*fit.of(steps=1)[:2])
+            error += math.hypot(*np.nan_to_num(fit.of(steps=1)[:2]))
         quote = Quote(
             "monte_carlo", forward, value, unit * error + (self.exact.error if self.exact else 0), unit * deviation
         )

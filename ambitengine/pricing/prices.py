@@ -38,7 +38,7 @@ from ambitengine.pricing.volatilities import implied_deviation
 from ambitengine.sampling.streams import one_blas_thread
 
 _MOST_GEOMETRIC_STRIPS = 16
-_LEAST_STRIP_SECONDS = 1e-3
+_LAW_SECONDS = 5e-3
 
 
 @dataclass(frozen=True)
@@ -98,12 +98,14 @@ class Pricing(Sharded[Prices]):
         self._sampled: list[MonteCarloStrip] = []
         with one_blas_thread(), np.errstate(all="ignore"):
             strips = strips_of(model, contracts, "/contracts")
-            budget.require("these contracts", seconds=len(strips) * _LEAST_STRIP_SECONDS, pointer="/contracts")
+            laws = sum(any(deal.contract.payoff != "forward" for deal in strip.deals) for strip in strips)
+            seconds = laws * _LAW_SECONDS * (method != "monte_carlo")
+            budget.require("the laws of these underlyings", seconds=seconds, pointer="/contracts")
             self._deals = sorted((deal for strip in strips for deal in strip.deals), key=lambda deal: deal.index)
             self._model = model = simplest(model, strips)
             if isinstance(model, RoughBergomi) and model.rho > 0:
                 raise Refusal(f"the forward is not known: {STRICTLY_LOCAL}; use a rho of 0 or below", "/model/rho")
-            means = [output_means(model, strip) for strip in strips]
+            means = output_means(model, strips)
             left = [(self._solve(strip, own), own) for strip, own in zip(strips, means, strict=True)]
             if left := [(strip, own) for strip, own in left if strip.deals]:
                 self._plan_paths(left, paths, tolerance)

@@ -10,7 +10,7 @@ from ambitengine.pricing import Contract, Prices, Pricing, PricingMethod
 from ambitengine.pricing.contracts import DEFAULT_PATHS
 from ambitengine.schema import Count, Flag, Index, Schema
 from service.limits import Limits
-from service.operations.base import Operation
+from service.operations.base import Operation, Work
 from service.replies import Reply
 
 MOST_CONTRACTS = 10_000
@@ -96,9 +96,9 @@ def _check(request: PriceRequest, limits: Limits) -> None:
     limits.require_output(10 * len(request.contracts), "/contracts", "ask for fewer contracts")
 
 
-def _plan(request: PriceRequest) -> Pricing:
+def _plan(request: PriceRequest) -> Work[PriceReply]:
     assert request.seed is not None
-    return Pricing(
+    sharded = Pricing(
         request.model,
         request.contracts,
         seed=request.seed,
@@ -107,6 +107,7 @@ def _plan(request: PriceRequest) -> Pricing:
         greeks=request.greeks,
         tolerance=request.tolerance,
     )
+    return Work(sharded, _wrap)
 
 
 def _wrap(result: Prices) -> PriceReply:
@@ -119,7 +120,7 @@ def _run(request: PriceRequest) -> PriceReply:
 
     A price is deterministic where its underlying has a characteristic function, and otherwise by Monte Carlo.
     """
-    return _wrap(_plan(request).run())
+    return _plan(request).run()
 
 
 OPERATION = Operation(
@@ -129,4 +130,5 @@ OPERATION = Operation(
     reply=PriceReply,
     check=_check,
     run=_run,
+    plan=_plan,
 )

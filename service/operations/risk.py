@@ -7,7 +7,7 @@ from pydantic import Field
 from ambitengine.pricing import Position, Risk, RiskAssessment
 from ambitengine.schema import OpenProbability
 from service.limits import Limits
-from service.operations.base import Operation
+from service.operations.base import Operation, Work
 from service.operations.price import MOST_CONTRACTS, ValuationReply, ValuationRequest
 from service.replies import Vector
 
@@ -42,9 +42,9 @@ def _check(request: RiskRequest, limits: Limits) -> None:
     limits.require_output(5 * len(request.probabilities), "/probabilities", "ask for fewer probabilities")
 
 
-def _plan(request: RiskRequest) -> RiskAssessment:
+def _plan(request: RiskRequest) -> Work[RiskReply]:
     assert request.seed is not None
-    return RiskAssessment(
+    sharded = RiskAssessment(
         request.model,
         request.portfolio,
         request.probabilities,
@@ -53,6 +53,7 @@ def _plan(request: RiskRequest) -> RiskAssessment:
         paths=request.paths,
         tolerance=request.tolerance,
     )
+    return Work(sharded, _wrap)
 
 
 def _wrap(result: Risk) -> RiskReply:
@@ -65,7 +66,7 @@ def _run(request: RiskRequest) -> RiskReply:
     They are deterministic for a linear portfolio, or one that only rises or only falls with a single underlying,
     where that has a characteristic function. Otherwise they are by Monte Carlo, with standard errors.
     """
-    return _wrap(_plan(request).run())
+    return _plan(request).run()
 
 
 OPERATION = Operation(
@@ -75,4 +76,5 @@ OPERATION = Operation(
     reply=RiskReply,
     check=_check,
     run=_run,
+    plan=_plan,
 )

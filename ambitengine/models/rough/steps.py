@@ -97,9 +97,10 @@ class Steps:
     def _gap(self, law: StepLaw, times: Array) -> float:
         """The relative error in Var log S = E I − Cov(M, I) + Var I / 4, where M = ∫√v dB and I = ∫v dt."""
         weights, square = self._variances(law.edges), self.eta**2
-        root_moment = np.exp(square / 2 * law.covariance - square / 8 * law.covariance.diagonal())
-        leverage = (law.loadings * root_moment) @ np.sqrt(weights) * (self.dynamics.rho * self.eta)
-        excess = np.tril(np.expm1(square * law.covariance))
+        growth = np.expm1(square / 2 * law.covariance)
+        roots = np.sqrt(weights) * np.exp(-square / 8 * law.covariance.diagonal())
+        leverage = (law.loadings * (1 + growth)) @ roots * (self.dynamics.rho * self.eta)
+        excess = np.tril(growth * (2 + growth))
         spread = (2 * excess @ weights - excess.diagonal() * weights) / 4
         audited = times[np.unique(np.linspace(len(times) - 1, 0, _AUDITED_TIMES).astype(np.intp))]
         last = np.searchsorted(law.edges, audited) - 1
