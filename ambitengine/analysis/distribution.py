@@ -140,8 +140,9 @@ def distribution(
     if error > _WORTH_A_NOTE and not finder.simulated:
         notes.append(f"The least accurate of these values is good to about {error:.1g} of its scale.")
     finite = {name: np.isfinite(each.value) for name, each in found.items()}
+    missing = {name: complex(np.nan, np.nan) if name == "cf" else np.nan for name in found}
     return Distribution(
-        **{name: np.where(finite[name], each.value + 0.0, np.nan) for name, each in found.items()},
+        **{name: np.where(finite[name], each.value + 0.0, missing[name]) for name, each in found.items()},
         discrete=discrete,
         method="+".join(sorted(methods)),
         error=error,
@@ -175,6 +176,8 @@ def _remarks(found: dict[str, Estimate], law: Law | Empirical) -> list[str]:
             "The law has atoms as well as a density. pdf is the density of the continuous part alone, so it integrates"
             " to less than 1; cdf includes the atoms, and atom gives their masses."
         )
+    if np.isnan(found["cf"].value).any():
+        notes.append("Where theta is so large that rounding loses the phase, cf is null.")
     if np.isinf(found["pdf"].value).any():
         notes.append("Where the density is unbounded, pdf is null.")
     if np.isinf(found["quantile"].value).any():

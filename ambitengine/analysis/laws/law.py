@@ -38,9 +38,17 @@ class Law(ABC):
             return self.expectation()
 
     def cf(self, theta: Array) -> Estimate:
-        """E e^{iθU}."""
-        found = _checked(self.characteristic, theta, 1.0)
-        return Estimate(found.value / np.maximum(np.abs(found.value), 1), found.error)
+        """E e^{iθU}; NaN where θ is so large that rounding has lost the phase."""
+
+        def find(flat: Array) -> Estimate:
+            found = self.characteristic(flat)
+            vague = ~((found.error <= ROUGHEST) & np.isfinite(found.value))
+            # Marked by inf, which passes the check.
+            return found.replaced(vague & (np.abs(flat) * (abs(self.centre) + self.spread) > 1e9), np.inf)
+
+        found = _checked(find, theta, 1.0)
+        found = found.replaced(np.isinf(found.value), np.nan)
+        return Estimate(found.value * (1 / np.fmax(np.abs(found.value), 1)), found.error)
 
     def pdf(self, x: Array) -> Estimate:
         """The mass if the law is discrete, else the density of its continuous part."""
