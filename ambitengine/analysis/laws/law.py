@@ -39,12 +39,13 @@ class Law(ABC):
 
     def cf(self, theta: Array) -> Estimate:
         """E e^{iθU}; NaN where θ is so large that rounding has lost the phase."""
+        size = abs(self.centre) + self.spread or 1.0
 
         def find(flat: Array) -> Estimate:
             found = self.characteristic(flat)
             vague = ~((found.error <= ROUGHEST) & np.isfinite(found.value))
             # Marked by inf, which passes the check.
-            return found.replaced(vague & (np.abs(flat) * (abs(self.centre) + self.spread) > 1e9), np.inf)
+            return found.replaced(vague & (np.abs(flat) * size > 1e9), np.inf)
 
         found = _checked(find, theta, 1.0)
         found = found.replaced(np.isinf(found.value), np.nan)

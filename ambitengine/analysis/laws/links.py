@@ -140,13 +140,11 @@ def _or_infinite(mean: Estimate) -> Estimate:
 class Squared(Law):
     """X², whose mean is given."""
 
-    low = 0.0
-
     def __init__(self, inner: Law, mean: Estimate) -> None:
         self.inner, self._mean, self.discrete = inner, mean, inner.discrete
         self.centre = inner.centre * inner.centre + inner.spread * inner.spread
         self.spread = inner.spread * (inner.spread + 2 * abs(inner.centre))
-        self.low = max(inner.low, -inner.high, 0.0) ** 2
+        self.low = float(np.square(max(inner.low, -inner.high, 0.0)))
 
     @property
     def atoms(self) -> Array:
