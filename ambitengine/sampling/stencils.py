@@ -206,17 +206,34 @@ class StencilScheme(PairedScheme):
         budget.checkpoint()
         cells, windows = self.frame.window(sites)
         measure = self.measure if self.measure.shape[1] == 1 else self.measure[:, cells[0]]
+        total = self.far.summed(sites, of) if self.far else 0.0
+        if self.stencils.values.dtype == bool:
+            return total + float((self._shared_cells(windows) * measure).sum())
         step = max(1, 2**20 // math.prod(self.frame.stencil))
-        total = 0.0
         for first in range(0, len(measure), step):
             seen = [self.stencils.values[(slice(first, first + step), *window)] for window in windows]
-            if of is np.multiply and seen[0].dtype != bool:
+            if of is np.multiply:
                 every = list(range(seen[0].ndim))
                 by_time = np.einsum(seen[0], every, seen[1], every, [0, 1])
             else:
-                by_time = of(*seen).sum(axis=self.axes[1:], dtype=np.int32 if seen[0].dtype == bool else float)
+                by_time = of(*seen).sum(axis=self.axes[1:])
             total += float((by_time * measure[first : first + step]).sum())
-        return total + (self.far.summed(sites, of) if self.far else 0.0)
+        return total
+
+    @cached_property
+    def _runs(self) -> tuple[Array, Array]:
+        """A ball meets each line along the last axis in one run of cells: its first, and the one past its last."""
+        first = self.stencils.values.argmax(axis=-1).astype(np.int32)
+        return first, first + self.stencils.values.sum(axis=-1, dtype=np.int32)
+
+    def _shared_cells(self, windows: Sequence[tuple[slice, ...]]) -> Array:
+        """(M, times) counts of the cells that are in every window's part of a Boolean stencil."""
+        low, high = np.int32(0), np.int32(windows[0][-1].stop - windows[0][-1].start)
+        for *lines, along in windows:
+            first, stop = (ends[(slice(None), *lines)] - int(along.start) for ends in self._runs)
+            low, high = np.maximum(first, low), np.minimum(stop, high)
+        counts = np.maximum(high - low, 0)
+        return counts.sum(axis=tuple(range(2, counts.ndim)))
 
     def _site(self, index: int) -> list[int]:
         return [int(each) for each in np.unravel_index(index, self.frame.counts)]

@@ -11,7 +11,7 @@ from ambitengine import budget
 from ambitengine.arrays import Array
 from ambitengine.models.fields.geometry import FieldGeometry
 from ambitengine.models.sites import Sites
-from ambitengine.sampling.scheme import PairedScheme
+from ambitengine.sampling.scheme import PairedScheme, Scheme
 
 Audited = TypeVar("Audited", bound=PairedScheme)
 
@@ -70,6 +70,12 @@ def absolute_integrals(field: FieldGeometry, points: Array) -> Array:
     distinct, index = np.unique(times, return_inverse=True)
     groups = np.pad(distinct[:, None, None], ((0, 0), (0, 0), (0, field.shape.dimension)))
     return field.integrate(groups, np.abs).value[0, index]
+
+
+def site_masses(scheme: Scheme) -> Array:
+    """Σ measure·integrand at each site."""
+    cells = scheme.cells
+    return scheme.combine(lambda index: np.full((1, *cells[index].shape), cells[index].measure), 1)[0]
 
 
 def scattered_pairs(field: FieldGeometry, sites: Sites) -> tuple[Array, Array]:

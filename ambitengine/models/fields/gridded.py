@@ -10,7 +10,7 @@ import numpy as np
 
 from ambitengine import budget
 from ambitengine.arrays import Array
-from ambitengine.models.fields.audit import Audit, absolute_integrals, needed_nodes
+from ambitengine.models.fields.audit import Audit, absolute_integrals, needed_nodes, site_masses
 from ambitengine.models.fields.far import far_field
 from ambitengine.models.fields.geometry import FieldGeometry
 from ambitengine.models.fields.nodes import Cell
@@ -206,8 +206,7 @@ class GridPlan:
 
     def _far_gains(self, near: StencilScheme, far: FarField) -> Array:
         """The far nodes are sparse, so their effect is scaled at each site to make its mean right."""
-        own = near.combine(lambda index: np.broadcast_to(near.cells[index].measure, (1, *near.cells[index].shape)), 1)
-        missing = self.field.power_integral(self.sites, 1) - own.reshape(self.sites.shape)
+        missing = self.field.power_integral(self.sites, 1) - site_masses(near).reshape(self.sites.shape)
         found = near.stencils.gain * far.scale * far.spread(far.measure[None])[0]
         return np.nan_to_num(missing / found, nan=1.0).clip(0.25, 4)
 

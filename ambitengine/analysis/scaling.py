@@ -1,0 +1,78 @@
+"""The scaling exponents of a cascade."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ambitengine import budget
+from ambitengine.arrays import Array
+from ambitengine.errors import Refusal
+from ambitengine.models.base import Model
+from ambitengine.models.cascade import Cascade
+
+_HIGHEST_CRITICAL_ORDER = 1000
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """NaN stands for the exponent of an infinite moment, and `notes` say so."""
+
+    mu: Array
+    """The n-th moment of the field's average over a length l falls as l^−μ(n)."""
+    tau: Array
+    """The moment of orders m and n of two points a distance l apart falls as l^−τ(m, n)."""
+    critical_order: int | None
+    """The least whole n from 2 to 1,000 at which μ(n) − μ(n − 1) reaches 1 or the n-th moment is infinite."""
+    inner_length: float
+    outer_length: float
+    notes: tuple[str, ...]
+
+
+def scaling(model: Model, orders: Sequence[float]) -> Scaling:
+    """μ(n) = 2c(K(n) − nK(1)) and τ(m, n) = 2c(K(m + n) − K(m) − K(n)), for any real orders.
+
+    Schmiegel, Barndorff-Nielsen and Eggers, "A class of spatio-temporal and causal stochastic processes, with
+    application to multiscaling and multifractality", equations (23), (33) and (34).
+    """
+    if not isinstance(model, Cascade):
+        raise Refusal('only a cascade has scaling exponents; use the type "cascade"', "/model/type")
+    n = np.array(orders, float)
+    if n.ndim != 1 or not len(n) or not np.isfinite(n).all():
+        raise Refusal("give a list of one or more finite orders", "/orders")
+    budget.require("the exponents", seconds=1e-6 * len(n) ** 2, floats=8.0 * len(n) ** 2, pointer="/orders")
+    allowed = model.basis.exponential_range
+    with np.errstate(all="ignore"):
+        sums, single, exists = n[:, None] + n, model.log_moments(n), allowed.holds(n)
+        mu = _where_finite(_mu(model, n), exists)
+        tau = model.area_per_log_scale * (model.log_moments(sums) - (single[:, None] + single))
+        tau = _where_finite(tau, allowed.holds(sums) & exists & exists[:, None])
+    critical = _critical_order(model)
+    notes = []
+    if np.isnan(tau).any():
+        notes.append(f"Moments are finite only for orders in {allowed}, so exponents that need any other are null.")
+    if critical is None:
+        notes.append(f"No whole order up to {_HIGHEST_CRITICAL_ORDER} is critical, so critical_order is null.")
+    elif (n[exists] >= critical).any():
+        notes.append(f"From order {critical} on, the moments of averages need not scale with mu.")
+    if model.link != "exp":
+        notes.append(f"The exponents are those of e^Y, not of the output under the {model.link} link.")
+    return Scaling(mu, tau, critical, model.inner_length, model.outer_length, tuple(notes))
+
+
+def _mu(model: Cascade, orders: Array) -> Array:
+    return model.area_per_log_scale * (model.log_moments(orders) - orders * model.log_moments(np.ones(1)))
+
+
+def _where_finite(exponents: Array, exists: Array) -> Array:
+    if not np.isfinite(exponents[exists]).all():
+        raise Refusal("an exponent is too large for floating point; ask for lower orders", "/orders")
+    return np.where(exists, exponents, np.nan)
+
+
+def _critical_order(model: Cascade) -> int | None:
+    with np.errstate(all="ignore"):
+        steps = np.diff(_mu(model, np.arange(1.0, _HIGHEST_CRITICAL_ORDER + 1)))
+    reached = np.flatnonzero(steps >= 1 - _ROUNDING)
+    return int(reached[0]) + 2 if len(reached) else None
