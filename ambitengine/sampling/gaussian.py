@@ -1,7 +1,8 @@
 """Centred Gaussian vectors from their covariance: by a factor of the matrix, or by circulant embedding."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import product
 
 import numpy as np
 from scipy import fft
@@ -16,6 +17,9 @@ PRODUCT_SECONDS = 1e-10
 """One multiply-add within a matrix product."""
 FFT_SECONDS = 1.2e-8
 """One value of a real transform."""
+
+_LONGEST_PLAIN_TRANSFORM = 2**15
+_MODES_IN_CACHE = 2**15
 
 
 class Factored(Sampler):
@@ -49,6 +53,67 @@ class Factored(Sampler):
         return rng.standard_normal((paths, len(self.factor))) @ self.factor
 
 
+class _Torus:
+    """The Fourier transforms of real fields with an even period on each axis. Modes cover half of the first axis."""
+
+    def __init__(self, halves: Sequence[int]) -> None:
+        self.period = tuple(2 * half for half in halves)
+        self.rows = self.period[0]
+
+    def spectrum(self, covariance: Array) -> Array:
+        """Of an even sequence given up to half the period, in the layout that `unfolded` and `covariance` take."""
+        return fft.dctn(covariance, type=1)
+
+    def covariance(self, spectrum: Array) -> Array:
+        return fft.idctn(spectrum, type=1)
+
+    def unfolded(self, values: Array) -> Array:
+        """One for each mode."""
+        for axis, period in enumerate(self.period[1:], start=1):
+            values = values.take(np.minimum(np.arange(period), period - np.arange(period)), axis)
+        return values
+
+    def across(self, modes: Array, rows: slice, shape: tuple[int, ...]) -> Array:
+        """Some rows of (paths, …) modes, transformed in place along the other axes and cut down to the grid."""
+        for axis, count in enumerate(shape[1:], start=2):
+            modes = fft.ifft(modes, axis=axis, norm="forward", overwrite_x=True)
+            modes = modes[(slice(None),) * axis + (slice(count),)]
+        return modes
+
+    def along(self, modes: Array, size: int) -> Array:
+        """All the rows that `across` gave, transformed to (paths, size) values."""
+        return fft.irfft(modes, self.rows, axis=1, norm="forward").reshape(len(modes), -1)[:, :size]
+
+
+class _Helix(_Torus):
+    """One long axis, wound into a matrix (Bailey's four steps): short transforms stay in cache and run side by side."""
+
+    def __init__(self, halves: Sequence[int]) -> None:
+        super().__init__(halves)
+        [half] = halves
+        self.rows = 2 * max(n for n in range(1, math.isqrt(half) // 4 + 3) if half % n == 0)
+        columns = 2 * half // self.rows
+        # exp(2πi·row·column/period), as the product of two small tables.
+        angles = 1j * np.pi / half * np.arange(self.rows // 2 + 1)[:, None]
+        coarse, fine = np.exp(angles * np.arange(0, columns, 64)), np.exp(angles * np.arange(64))
+        self.twist = (coarse[:, :, None] * fine[:, None]).reshape(len(angles), -1)[:, :columns]
+
+    def spectrum(self, covariance: Array) -> Array:
+        modes = fft.ihfft(
+            np.concatenate([covariance, covariance[-2:0:-1]]).reshape(self.rows, -1), axis=0, norm="forward"
+        )
+        modes *= self.twist
+        return fft.ifft(modes, norm="forward", overwrite_x=True).real.copy()
+
+    def covariance(self, spectrum: Array) -> Array:
+        modes = self.across(spectrum[None].astype(complex), slice(None), ())
+        return self.along(modes, self.period[0] // 2 + 1)[0] / self.period[0]
+
+    def across(self, modes: Array, rows: slice, shape: tuple[int, ...]) -> Array:
+        modes = fft.ifft(modes, norm="forward", overwrite_x=True)
+        return np.multiply(modes, self.twist[rows], out=modes)
+
+
 class Circulant(Sampler):
     """A stationary field on an even grid, as a corner of a periodic one (Wood and Chan; Dietrich and Newsam).
 
@@ -60,21 +125,23 @@ class Circulant(Sampler):
 
     def __init__(self, covariance: Array, wanted: Array) -> None:
         self.shape = wanted.shape
-        self.period = tuple(2 * (count - 1) for count in covariance.shape)
-        cells = math.prod(self.period)
-        spectrum = fft.dctn(covariance, type=1)
-        realised = covariance if spectrum.min() >= 0 else fft.idctn(np.maximum(spectrum, 0, out=spectrum), type=1)
-        for axis, (count, period) in enumerate(zip(self.shape, self.period, strict=True)):
-            realised = realised.take(_folded(count, period), axis)
-        gap = np.abs(realised - wanted).max()
+        is_long = covariance.ndim == 1 and len(covariance) > _LONGEST_PLAIN_TRANSFORM
+        self.torus = (_Helix if is_long else _Torus)([count - 1 for count in covariance.shape])
+        cells = math.prod(self.torus.period)
+        spectrum, clipped = self.torus.spectrum(covariance), 0.0
+        if spectrum.min() < 0:
+            # No lag moves by more than the mean of what is clipped, and an entry stands for up to 2ᵈ eigenvalues.
+            clipped = -float(spectrum.sum(where=spectrum < 0)) * 2**spectrum.ndim / cells
+            np.maximum(spectrum, 0, out=spectrum)
+            if clipped > ROUNDING / 4 * wanted.flat[0]:
+                covariance, clipped = self.torus.covariance(spectrum), 0.0
+        gap = clipped + _largest_gap(covariance, wanted)
         self.error = float(gap / wanted.flat[0]) if gap else 0.0
         self.exact = self.error <= ROUNDING
-        amplitude = np.sqrt(spectrum / (2 * cells))
-        # The real transform keeps only the real part of its first and last planes.
-        amplitude[..., [0, -1]] *= math.sqrt(2)
-        for axis, period in enumerate(self.period[:-1]):
-            amplitude = amplitude.take(_folded(period, period), axis)
-        self.amplitude = amplitude
+        spectrum /= 2 * cells
+        # The real transform keeps only the real part of its first and last rows.
+        spectrum[[0, -1]] *= 2
+        self.amplitude = self.torus.unfolded(np.sqrt(spectrum, out=spectrum))
         self.seconds, self.floats = cells * (NORMAL_SECONDS + FFT_SECONDS), 3 * cells
 
     @staticmethod
@@ -82,19 +149,30 @@ class Circulant(Sampler):
         return math.prod(2.0 * count for count in shape) * (NORMAL_SECONDS + FFT_SECONDS)
 
     def draw(self, rng: Rng, paths: int) -> Array:
-        modes = rng.standard_normal((paths, *self.amplitude.shape, 2)).view(complex)[..., 0]
-        modes *= self.amplitude
-        for axis, count in enumerate(self.shape[:-1], start=1):
-            modes = fft.ifft(modes, axis=axis, norm="forward", overwrite_x=True)[
-                (slice(None),) * axis + (slice(count),)
-            ]
-        field = fft.irfft(modes, self.period[-1], norm="forward", overwrite_x=True)
-        return field[..., : self.shape[-1]].reshape(paths, -1)
+        count = max(1, _MODES_IN_CACHE // (paths * self.amplitude[0].size))
+        result = np.empty(0, complex)
+        for first in range(0, len(self.amplitude), count):
+            rows = slice(first, first + count)
+            modes = rng.standard_normal((paths, *self.amplitude[rows].shape, 2)).view(complex)[..., 0]
+            modes *= self.amplitude[rows]
+            modes = self.torus.across(modes, rows, self.shape)
+            if not first:
+                result = np.empty((paths, len(self.amplitude), *modes.shape[2:]), complex)
+            result[:, rows] = modes
+        return self.torus.along(result, math.prod(self.shape))
 
 
-def _folded(count: int, period: int) -> Array:
-    lags = np.arange(count)
-    return np.minimum(lags, period - lags)
+def _largest_gap(periodic: Array, wanted: Array) -> float:
+    """Over the lags of `wanted`. Those past half the period are mirror images."""
+    sides = [
+        [
+            (slice(min(count, held)),) * 2,
+            (slice(held - 2, 2 * held - 2 - count if count < 2 * held - 1 else None, -1), slice(held, count)),
+        ][: 1 + (count > held)]
+        for held, count in zip(periodic.shape, wanted.shape, strict=True)
+    ]
+    gaps = (periodic[own] - wanted[lags] for own, lags in (zip(*block, strict=True) for block in product(*sides)))
+    return float(np.max([np.abs(gap, out=gap).max() for gap in gaps]))
 
 
 def embed(covariance_at: Callable[[tuple[int, ...]], Array], shape: tuple[int, ...], tolerance: float) -> Circulant:
@@ -103,8 +181,9 @@ def embed(covariance_at: Callable[[tuple[int, ...]], Array], shape: tuple[int, .
     budget.require("the circulant embedding", floats=4 * math.prod(2 * half for half in halves))
     covariance = covariance_at(tuple(half + 1 for half in halves))
     wanted = covariance[tuple(map(slice, shape))]
-    best = Circulant(covariance[tuple(slice(half + 1) for half in _shortened(covariance, shape))], wanted)
-    while not best.exact:
+    shortened = _shortened(covariance, shape, min(tolerance, ROUNDING) / 4)
+    best = Circulant(covariance[tuple(slice(half + 1) for half in shortened)], wanted)
+    while not best.exact or best.error > tolerance:
         halves = tuple(2 * half for half in halves)
         cells = math.prod(2 * half for half in halves)
         # Padding is worth little once the tolerance is met, and never more than a few times the grid's own cost.
@@ -116,12 +195,13 @@ def embed(covariance_at: Callable[[tuple[int, ...]], Array], shape: tuple[int, .
     return best
 
 
-def _shortened(covariance: Array, shape: tuple[int, ...]) -> list[int]:
+def _shortened(covariance: Array, shape: tuple[int, ...], negligible: float) -> list[int]:
     """Half periods: a covariance that dies within the grid needs only its own range as a margin."""
-    alive = np.abs(covariance) > 1e-14 * covariance.flat[0]
+    level = negligible * covariance.flat[0]
+    alive = (covariance > level) | (covariance < -level)
     halves = []
     for axis, count in enumerate(shape):
-        others = tuple(other for other in range(alive.ndim) if other != axis)
-        extent = int(np.flatnonzero(alive.any(axis=others)).max(initial=0)) + 1
-        halves.append(min(covariance.shape[axis] - 1, fft.next_fast_len(max(extent, (count + extent) // 2), real=True)))
+        along = alive.any(axis=tuple(other for other in range(alive.ndim) if other != axis))
+        extent = len(along) - int(along[::-1].argmax())
+        halves.append(min(len(along) - 1, fft.next_fast_len(max(extent, (count + extent) // 2), real=True)))
     return halves

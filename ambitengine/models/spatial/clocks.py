@@ -19,9 +19,11 @@ _BELL_WEIGHTS = np.exp(_BELL_RATES**2 / 2) * (2 * _BELL_STEP / math.sqrt(math.ta
 BELL_ERROR = 3e-13
 BELL_SECONDS = 1.2e-7 * len(_BELL_RATES)
 
-LOG_STEP = 0.2
-LOG_RATES = LOG_STEP * np.arange(-1200, 1201)
+LOG_STEP = 0.16
+LOG_RATES = LOG_STEP * np.arange(-1500, 1501)
 """The logarithms of the arguments at which Laplace transforms are tabulated."""
+TRUSTED = np.abs(LOG_RATES) < 150
+"""The part of a table that its ends do not disturb."""
 
 _MOST_ATOMS = 2**16
 
@@ -83,7 +85,7 @@ class Clock:
         # e^{−t|x|} is the transform of Cauchy's law, which in log θ is a convolution with sech/π.
         for finer in (4, 16, 64):
             budget.checkpoint()
-            step, margin = LOG_STEP / finer, 200 * finer
+            step, margin = LOG_STEP / finer, 250 * finer
             theta = np.exp(LOG_RATES[0] + step * np.arange(-margin, (len(rates) - 1) * finer + margin + 1))
             real = np.exp(self.exponent(1j * theta, measure)).real
             kernel = step / np.pi / np.cosh(step * np.arange(-margin, margin + 1))
@@ -94,18 +96,20 @@ class Clock:
         raise NoFormula("the characteristic function of a clock that moves both ways oscillates too much")
 
 
-def exponential_weights(values: Array, damping: float = 1e-10) -> Array:
-    """Weights wⱼ with values(t) ≈ values(∞) + Σ wⱼ exp(−t/tⱼ), for a smooth function tabulated at tⱼ = exp(LOG_RATES).
+def exponential_sum(values: Array) -> tuple[Array, Array]:
+    """log xⱼ and wⱼ with values(t) ≈ values(0) + Σ wⱼ(e^{−t·xⱼ} − 1), for a smooth function of t = exp(LOG_RATES).
 
     In log t this is a deconvolution. The weights of a Laplace transform are a quadrature rule for its law, whatever
-    atoms that has. They ring, which smooth integrands do not see; the caller measures the fit.
+    atoms that has. They ring, which smooth integrands do not see so long as every cut is smooth. The caller measures
+    the fit.
     """
-    size = 2 * fft.next_fast_len(len(LOG_RATES))
-    slope = -np.diff(values, append=values[-1], axis=-1) * special.ndtr((LOG_RATES[-1] - 30 - np.abs(LOG_RATES)) / 3)
-    kernel = -np.diff(np.exp(-np.exp(LOG_RATES)), append=0.0)
-    response = fft.rfft(np.roll(np.pad(kernel, (0, size - len(kernel))), -(len(kernel) // 2)))
-    inverse = response.conj() / np.abs(response).clip(1e-300) ** 2
-    # A smooth cut-off keeps the ringing local.
-    cutoff = math.tau / LOG_STEP * fft.rfftfreq(size)[np.argmax(np.abs(response) < damping)]
-    inverse *= special.ndtr((cutoff - math.tau / LOG_STEP * fft.rfftfreq(size)) / 0.35)
-    return fft.irfft(fft.rfft(slope, size) * inverse, size)[..., : len(LOG_RATES)]
+    size = fft.next_fast_len(len(LOG_RATES), real=True)
+    slope = -np.diff(values, append=values[-1]) * special.ndtr((190 - np.abs(LOG_RATES)) / 3)
+    kernel = np.pad(-np.diff(np.exp(-np.exp(LOG_RATES)), append=0.0), (0, size - len(LOG_RATES)))
+    response = fft.rfft(np.roll(kernel, -(len(LOG_RATES) // 2)))
+    # The response falls like exp(−π·frequency/2), and meets rounding just past this cut-off.
+    passed = special.ndtr((16 - math.tau / LOG_STEP * fft.rfftfreq(size)) / 0.45)
+    weights = fft.irfft(fft.rfft(slope, size) * passed / response, size)[: len(LOG_RATES)]
+    alive = LOG_RATES[np.abs(slope) >= 1e-14 * np.abs(slope).max()]
+    margin = np.minimum(LOG_RATES - alive[0], alive[-1] - LOG_RATES) + 12
+    return -LOG_RATES[margin > -8], (weights * special.ndtr(margin))[margin > -8]

@@ -12,11 +12,12 @@ import numpy as np
 from ambitengine import budget
 from ambitengine.arrays import Array
 from ambitengine.errors import NoFormula
-from ambitengine.models.spatial.clocks import BELL_ERROR, BELL_SECONDS, LOG_RATES, Clock, exponential_weights
-from ambitengine.models.spatial.covariances import Mixture, Radial, mixed
+from ambitengine.models.spatial.clocks import BELL_ERROR, BELL_SECONDS, LOG_RATES, TRUSTED, Clock, exponential_sum
+from ambitengine.models.spatial.covariances import Mixture, Radial
 from ambitengine.models.spatial.powers import POWER_SECONDS, absolute_power, moments_of, typical_size
 from ambitengine.models.spatial.variance import reading_power
 from ambitengine.numerics.estimate import Estimate
+from ambitengine.sampling.separable import bell
 
 _LONGEST_SECONDS = 10.0
 """Past this much work, simulation is the better way."""
@@ -49,15 +50,10 @@ def refitted(covariance: Radial, function: Callable[[Array], Array]) -> tuple[Mi
     """A function of the correlation that is 0 at 0, as a mixture of bells, and the largest error of that."""
     r = np.minimum(np.sqrt(2) * np.exp(LOG_RATES / 2), covariance.reach(1e-17))
     values = function(covariance.at(r))
-    alive = np.flatnonzero(np.abs(np.diff(values)) > 1e-14 * np.abs(values).max())
-    if not len(alive):
-        return (np.ones(1), np.zeros(1)), float(np.abs(values).max())
-    kept = slice(max(alive[0] - 100, 0), alive[-1] + 100)
-    precisions, weights = np.exp(-LOG_RATES[kept]), exponential_weights(values)[kept]
+    log_precisions, weights = exponential_sum(values)
     # What a very rough field has lost by the shortest distance of the table is white noise.
-    mixture = np.append(precisions, 1e200), np.append(weights, function(np.ones(1))[0] - weights.sum())
-    near = r[np.abs(LOG_RATES) < 150]
-    return mixture, float(np.abs(mixed(mixture, near) - values[np.abs(LOG_RATES) < 150]).max())
+    mixture = np.append(np.exp(log_precisions), 1e200), np.append(weights, function(np.ones(1))[0] - weights.sum())
+    return mixture, float(np.abs(bell(r[TRUSTED, None], mixture[0]) @ mixture[1] - values[TRUSTED]).max())
 
 
 def expected_mixture(

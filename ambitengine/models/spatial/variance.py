@@ -9,7 +9,7 @@ import numpy as np
 from ambitengine import budget
 from ambitengine.arrays import Array
 from ambitengine.errors import NoFormula
-from ambitengine.models.spatial.clocks import LOG_RATES, Clock, exponential_weights
+from ambitengine.models.spatial.clocks import LOG_RATES, TRUSTED, Clock, exponential_sum
 from ambitengine.models.spatial.powers import absolute_power
 from ambitengine.numerics.estimate import Estimate, total
 
@@ -43,11 +43,8 @@ class Rule:
 @lru_cache(64)
 def _rule(reading: Reading) -> Rule:
     table = reading[0].laplace_table(reading[1])
-    alive = np.flatnonzero(np.abs(np.diff(table.value)) > 1e-15)
-    kept = slice(max(alive.min(initial=1200) - 100, 0), alive.max(initial=1200) + 100)
-    rule = Rule(-LOG_RATES[kept], exponential_weights(table.value)[kept], 0.0)
-    usable = np.abs(LOG_RATES) < 150
-    gap = np.abs(1 + rule.deficit(np.exp(LOG_RATES[usable])) - table.value[usable]).max()
+    rule = Rule(*exponential_sum(table.value), 0.0)
+    gap = np.abs(1 + rule.deficit(np.exp(LOG_RATES[TRUSTED])) - table.value[TRUSTED]).max()
     if not gap < _WORST_FIT:
         raise NoFormula("a clock's law spans too many orders of magnitude")
     return Rule(rule.log_sizes, rule.weights, float(gap + table.error.max()))
