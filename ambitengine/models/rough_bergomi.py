@@ -13,7 +13,7 @@ from ambitengine.bases import Gaussian, Support
 from ambitengine.errors import NoFormula, Refusal
 from ambitengine.functions import AnyFunction
 from ambitengine.models.base import Model
-from ambitengine.models.causal import after_start
+from ambitengine.models.integral import Zero
 from ambitengine.models.lss import Semistationary
 from ambitengine.models.rough.samplers import PriceSampler
 from ambitengine.models.rough.steps import Dynamics, Steps
@@ -123,15 +123,9 @@ class RoughBergomi(Model):
             raise Refusal('the fourier method is for lss and forward_curve only; use "auto" or "direct"', "/method")
         if not self.eta:
             return self.lognormal(sites.coordinates[0][-1]).sampler(sites, target)
-
-        def later(live: Sites) -> Sampler:
-            [times] = live.coordinates
-            resolved = times if len(times) <= _MOST_RESOLVED_TIMES else times[-1:]
-            return PriceSampler(Steps(self.dynamics, times, resolved, _LEAST_STEPS, self.rho, target), self.spot)
-
-        def from_spot(values: Array) -> Array:
-            values[:, 0] = self.spot
-            return values
-
-        sampler = after_start(sites, 0.0, later)
-        return sampler if sites.coordinates[0][0] else Mapped(sampler, from_spot)
+        [given] = sites.coordinates
+        if not len(times := given[given > 0]):
+            return Mapped(Zero(1), lambda values: values + self.spot)
+        resolved = times if len(times) <= _MOST_RESOLVED_TIMES else times[-1:]
+        steps = Steps(self.dynamics, times, resolved, _LEAST_STEPS, self.rho, target)
+        return PriceSampler(steps, self.spot, len(times) < len(given))

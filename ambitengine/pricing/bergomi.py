@@ -49,7 +49,7 @@ class BergomiPaths:
         resolved = np.intersect1d([strip.underlying.points[-1, 0] for strip in strips], times)
         steps = Steps(model.dynamics, times, resolved, _LEAST_STEPS, 1.0, Target(tolerance or DEFAULT_TOLERANCE))
         expiries = np.searchsorted(times, self._expiries)
-        self.sampler = ConditionalSampler(steps, model.spot, expiries, len(times) < len(columns.points))
+        self.sampler = ConditionalSampler(steps, model.spot, len(times) < len(columns.points), expiries)
         budget.require("these paths", floats=self.sampler.floats)
         layout = Layout(Sites.grid(times), {}, (self.sampler.width,), None)
         self.plan = Plan(model, layout, self.sampler, _accuracy_notes(self.sampler, tolerance))

@@ -105,9 +105,10 @@ class BookPaths:
         first = index * self.shard_paths
         return self.plan.map_blocks(quietly, self.seed, min(self.shard_paths, self.paths - first), first)
 
-    def pilot(self, least: int) -> Block:
-        """The first few paths, which show the scale of things."""
-        affordable = min(0.02 / self.plan.seconds_per_path, 2**20 / self.plan.shape[0], 2048)
+    def pilot(self, thorough: bool) -> Block:
+        """The first few paths, which show the scale of things; if `thorough`, enough to show the atoms too."""
+        least, seconds = (256, 0.02) if thorough else (16, 0.002)
+        affordable = min(seconds / self.plan.seconds_per_path, 2**20 / self.plan.shape[0], 2048)
         with replace(budget.current(), on_progress=None).applied():
             return Block(self.columns, self.plan.draw(self.seed, min(self.paths, max(least, int(affordable)))))
 

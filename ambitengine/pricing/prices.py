@@ -167,7 +167,7 @@ class Pricing(Sharded[Prices]):
         )
         self._paths = BookPaths(planned, columns, self._seed, paths, payoffs)
         budget.require("pricing these contracts", seconds=self.seconds, pointer="/paths")
-        pilot, black = self._paths.pilot(256 if self._greeks else 16), self._black if self._greeks else None
+        pilot, black = self._paths.pilot(self._greeks), self._black if self._greeks else None
         self._sampled = [
             MonteCarloStrip(reader, [(deal, self._quotes.get(deal.index)) for deal in strip.deals], pilot, black, paths)
             for strip, reader in zip(strips, readers, strict=True)

@@ -16,8 +16,9 @@ _SITE_SECONDS = 1.2e-8
 class StepSampler(Sampler):
     """Sums over the steps are taken in units of the total variance, which single precision can always hold."""
 
-    def __init__(self, steps: Steps, spot: float) -> None:
-        self.steps, self.spot = steps, spot
+    def __init__(self, steps: Steps, spot: float, from_zero: bool) -> None:
+        """`from_zero` puts the spot before the prices at the steps' times."""
+        self.steps, self.spot, self.from_zero = steps, spot, int(from_zero)
         self.method, self.error, self.notes = f"euler+{steps.driver.method}", steps.error, (steps.note,)
         self.total = float(steps.variances.sum()) or 1.0
         self.roots = np.sqrt(steps.variances / self.total).astype(np.float32)
@@ -25,15 +26,23 @@ class StepSampler(Sampler):
         self.seconds = steps.driver.seconds + _STEP_SECONDS * len(self.roots) + _SITE_SECONDS * len(steps.ends)
         self.floats = steps.driver.floats + len(self.roots) + 2 * len(steps.ends)
 
-    def between_times(self, terms: Array) -> Array:
-        """(paths, steps) terms, summed from each time to the next."""
+    def between_times(self, terms: Array, unit: float) -> Array:
+        """(paths, steps) multiples of `unit`, summed from each time to the next."""
         if len(self._ends) < terms.shape[1]:
             terms = np.add.reduceat(terms, np.append(0, self._ends[:-1]), axis=1)
-        return terms.astype(float)
+        return np.multiply(terms, unit, dtype=float)
 
     def up_to_times(self, increments: Array) -> Array:
         sums = np.cumsum(increments, axis=1, out=increments)
         return sums if len(self._ends) == len(self._index) else sums[:, self._index]
+
+    def prices(self, returns: Array) -> Array:
+        """From the log returns between the times."""
+        values = np.zeros((len(returns), self.from_zero + len(self._index)))
+        values[:, self.from_zero :] = self.up_to_times(returns)
+        np.exp(values, out=values)
+        values *= self.spot
+        return values
 
 
 class PriceSampler(StepSampler):
@@ -41,14 +50,11 @@ class PriceSampler(StepSampler):
 
     def draw(self, rng: Rng, paths: int) -> Array:
         shocks, volterra = self.steps.driver.draw(rng, paths)
-        deviation, root = self.steps.volatility(volterra), math.sqrt(self.total)
+        deviation = self.steps.volatility(volterra)
         deviation *= self.roots
-        deviation *= shocks - root / 2 * deviation
-        prices = self.up_to_times(self.between_times(deviation))
-        prices *= root
-        np.exp(prices, out=prices)
-        prices *= self.spot
-        return prices
+        shocks -= np.multiply(deviation, math.sqrt(self.total) / 2, out=volterra)
+        shocks *= deviation
+        return self.prices(self.between_times(shocks, math.sqrt(self.total)))
 
 
 class ConditionalSampler(StepSampler):
@@ -65,10 +71,10 @@ class ConditionalSampler(StepSampler):
     COARSENING = 4
     PER_MIRROR = 3 + 2 * len(BUDGETS)
 
-    def __init__(self, steps: Steps, spot: float, expiries: Array, from_zero: bool) -> None:
-        """The steps' driver gives W itself. `expiries` are indices of their times; `from_zero` puts the spot first."""
-        super().__init__(steps, spot)
-        self._expiries, self._from_zero = expiries, from_zero
+    def __init__(self, steps: Steps, spot: float, from_zero: bool, expiries: Array) -> None:
+        """The steps' driver gives W itself. `expiries` are indices of their times."""
+        super().__init__(steps, spot, from_zero)
+        self._expiries = expiries
         self.variances = np.cumsum(steps.variances)[steps.ends[expiries] - 1]
         """E I at each expiry."""
         self.width = 2 * (from_zero + len(steps.ends) + 2 * self.PER_MIRROR * len(expiries))
@@ -88,10 +94,7 @@ class ConditionalSampler(StepSampler):
             _, second = self._integrals(mirrored, mean, shocks, -1)
             rho = self.steps.dynamics.rho
             returns = rho * martingale - variance / 2 + np.sqrt((1 - rho * rho) * variance) * others
-            columns += [
-                np.full((paths, int(self._from_zero)), self.spot),
-                self.spot * np.exp(self.up_to_times(returns)),
-            ]
+            columns.append(self.prices(returns))
             columns += [np.stack(own + mirror, axis=1) for own, mirror in zip(first, second, strict=True)]
         return np.concatenate(columns, axis=1)
 
@@ -102,7 +105,7 @@ class ConditionalSampler(StepSampler):
         rho, root = self.steps.dynamics.rho, sign * math.sqrt(self.total)
         deviation = volatility * self.roots
         moves, squares = deviation * shocks, deviation * deviation
-        increments = root * self.between_times(moves), self.total * self.between_times(squares)
+        increments = self.between_times(moves, root), self.between_times(squares, self.total)
         martingale, variance = (self.up_to_times(each.copy()) for each in increments)
         found = []
         for expiry, mean in zip(self._expiries, self.variances, strict=True):

@@ -34,9 +34,9 @@ def normals(rng: Rng, paths: int, count: int) -> Array:
     np.log(radius, out=radius)
     radius *= -2
     np.sqrt(radius, out=radius)
-    angle = result[1] * (2 * math.pi * 2.0**-32)
-    np.cos(angle, out=result[0])
-    np.sin(angle, out=result[1])
+    result[1] *= 2 * math.pi * 2.0**-32
+    np.cos(result[1], out=result[0])
+    np.sin(result[1], out=result[1])
     result *= radius
     return result.ravel()[: paths * count].reshape(paths, count)
 
