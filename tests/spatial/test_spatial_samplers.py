@@ -139,7 +139,9 @@ def test_modes_on_a_grid_are_the_modes_at_its_points(shape, tolerance):
 
 def test_modes_have_normal_values_with_the_covariance():
     rng, modes = np.random.default_rng(4), Modes(Matern(nu=0.8, length_scale=1).spectrum, 1e-3)
-    values = np.array([modes.draw(rng, [np.array([0, 0.3]), np.array([0, 0.4])], False) for _ in range(15000)])
+    # Ten pairs a path, too far apart to be correlated.
+    x, y = np.add.outer(100 * np.arange(10), [0, 0.3]).ravel(), np.tile([0, 0.4], 10)
+    values = np.array([modes.draw(rng, [x, y], False) for _ in range(1600)]).reshape(-1, 2)
     assert stats.kstest(values[:, 1], "norm").pvalue > 0.01
     assert_mean(values[:, 0] ** 2, 1)
     assert_mean(np.diff(values)[:, 0] ** 2 / 2, 1 - bessel(0.8, 0.5))
