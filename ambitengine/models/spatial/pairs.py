@@ -22,6 +22,7 @@ from ambitengine.sampling.separable import bell
 _LONGEST_SECONDS = 10.0
 """Past this much work, simulation is the better way."""
 _PAIRS_AT_ONCE = 2**16
+_WORST_ERROR = 1e-2
 
 # Nodes in log t of √S = ∫ (1 − e^{−tS}) t^{−3/2} dt / 2√π, with t in units of one over the typical S.
 _ROOT_STEP = 0.5
@@ -117,7 +118,14 @@ def sheet_moment(clock: Clock, first: Array, second: Array, powers: tuple[int, i
 def _least(clock: Clock, low: float, gap: float) -> Estimate:
     """E min(|a|, |b|), which is linear in absolute values: |a| + |b| − (|a + b| + |a − b|)/2."""
     outer = absolute_power(((clock.basis, low, 2.0), (clock.basis, gap, 1.0)), 1.0) + reading_power((clock, gap), 1.0)
-    return reading_power((clock, low), 1.0) + reading_power((clock, low + gap), 1.0) - outer * 0.5
+    lower, higher = reading_power((clock, low), 1.0), reading_power((clock, low + gap), 1.0)
+    return _settled(lower + higher - outer * 0.5, float(lower.value))
+
+
+def _settled(found: Estimate, size: float) -> Estimate:
+    if not found.error <= _WORST_ERROR * size:
+        raise NoFormula("the integral over the clocks does not settle", exists=True)
+    return found
 
 
 def scaled_correlation(covariance: Radial, clocks: Sequence[Clock], first: Array, second: Array) -> Estimate:
@@ -161,7 +169,9 @@ def _scaled_pair(
     found, shorter = (_root_weights(trim) @ integrand @ _root_weights(trim) for trim in (0, 2))
     noise = 1e-14 * np.abs(transform[:4, :4]).max() * _root_weights(0)[0] ** 2
     error = 2 * abs(found - shorter) + noise + 2e-8 * abs(found)
-    return Estimate(found, error) * (math.sqrt(units[0]) * math.sqrt(units[1]))
+    return _settled(Estimate(found, error), max(abs(found), min(1.0, -shared.min()) / 10)) * (
+        math.sqrt(units[0]) * math.sqrt(units[1])
+    )
 
 
 def _root_weights(trim: int) -> Array:

@@ -37,7 +37,7 @@ def moments_of(cumulants: Sequence[Array]) -> list[Array]:
 
 def _moments(terms: Sequence[Term], count: int, unit: float = 1.0) -> Array:
     orders = np.arange(1, count + 1)
-    each = [m * (factor / unit) ** orders * [basis.cumulant(n) for n in orders] for basis, m, factor in terms]
+    each = [m * (factor / unit) ** orders * [basis.cumulant(n) for n in orders.tolist()] for basis, m, factor in terms]
     return np.array(moments_of(list(np.sum(each, axis=0))))
 
 
@@ -81,12 +81,12 @@ def _by_tilting(terms: Sequence[Term], power: float) -> Estimate:
     for index, rate in enumerate(rates / unit):
         budget.checkpoint()
         try:
-            tilted = [(Esscher(basis=basis, theta=float(-rate * factor)), m, factor) for basis, m, factor in terms]  # type: ignore[arg-type]
+            tilted = [(Esscher(basis=basis, theta=float(-rate * factor)), m, factor) for basis, m, factor in terms]
         except ValidationError:
             # The tilt has left no jumps that floating point can tell.
             logs[index] = -np.inf if rates[index] > 1 else np.nan
             continue
-        logs[index] = np.log(_moments(tilted, order, max(1 / rate, 0) if rates[index] > 1 else unit)[-1])
+        logs[index] = np.log(_moments(tilted, order, 1 / rate if rates[index] > 1 else unit)[-1])
     logs += _exponent(terms, -rates / unit) + np.where(rates > 1, -power, order - power) * np.log(rates)
     values = np.exp(np.where(np.isnan(logs) & (rates > 1), -np.inf, logs))
     found, shorter = _with_tails(values), _with_tails(values[8:-8])

@@ -80,11 +80,13 @@ class SubordinatedLatent(Latent):
         alive = moved.any(axis=-1) | self.covariance.is_stationary if self.radial else moved.all(axis=-1)
         return np.asarray(~alive | (self.covariance.variance == 0))
 
+    def _vanishes(self, groups: Array, powers: Sequence[float]) -> Array:
+        return np.asarray((self._is_zero(groups) & (np.array(powers) > 0)).any(axis=1))
+
     def has_moment(self, groups: Array, powers: Sequence[float]) -> Array:
         """Whether E Π|Yᵢ|^powerᵢ is finite. One early jump of a clock makes all the points that it reaches large."""
         load = np.einsum("bpd,p->bd", (groups > 0).astype(float), np.array(powers, float)) / 2
-        vanishes = (self._is_zero(groups) & (np.array(powers) > 0)).any(axis=1)
-        return (load < self._indices).all(axis=1) | vanishes | self.covariance.is_stationary
+        return (load < self._indices).all(axis=1) | self._vanishes(groups, powers) | self.covariance.is_stationary
 
     def _variance_at(self, *point: float) -> Variance:
         factor = self.covariance.variance
@@ -140,13 +142,13 @@ class SubordinatedLatent(Latent):
     def _where_finite(self, found: Estimate, groups: Array, order: Order) -> Estimate:
         """NaN exactly where there is no such moment; any other NaN is ∞ − ∞ after an overflow, or 0 times either."""
         found = found.replaced(np.isnan(found.value), np.inf).replaced(~self.has_moment(groups, order), np.nan)
-        return found.replaced((self._is_zero(groups) & (np.array(order) > 0)).any(axis=1), 0.0)
+        return found.replaced(self._vanishes(groups, order), 0.0)
 
     def _moment(self, groups: Array, order: Order) -> Estimate:
         """E Π Yᵢ^orderᵢ, and 0 where it does not exist."""
         used = np.flatnonzero(order)
         result = Estimate(np.zeros(len(groups)), np.zeros(len(groups)))
-        wanted = self.has_moment(groups, order) & ~self._is_zero(groups[:, used]).any(axis=1)
+        wanted = self.has_moment(groups, order) & ~self._vanishes(groups, order)
         if sum(order) % 2 or not wanted.any():
             return result
         if len(used) > 2:
