@@ -1,12 +1,199 @@
-"""The growth model."""
+"""The radius of a star-shaped object that grows."""
 
-from typing import Literal
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Annotated, Literal, Self
 
-from ambitengine.models.base import Model
+import numpy as np
+from pydantic import Field, model_validator
+
+from ambitengine.arrays import Array
+from ambitengine.bases import AnyBasis, Support
+from ambitengine.errors import Refusal
+from ambitengine.functions import ONE, ZERO, AnyFunction, Asymptote, Constant, FunctionProduct
+from ambitengine.functions.measures import integral
+from ambitengine.models.base import LinkedModel
+from ambitengine.models.circle.arcs import TURN, rounding, wrapped
+from ambitengine.models.circle.integral import CircleIntegral
+from ambitengine.models.circle.profiled import Profiled, scaled_support
+from ambitengine.models.circle.terms import AnyTerm, Cone, Window
+from ambitengine.models.latent import Latent
+from ambitengine.models.sites import Sites
+from ambitengine.models.target import Target
+from ambitengine.numerics.estimate import Estimate
+from ambitengine.sampling.sampler import Mapped, Sampler
+
+__all__ = ["Cone", "Growth", "Window"]
+
+MAX_TERMS = 16
+
+_LOG_OF_ZERO = -1e5
+"""Finite, so that sums of levels stay numbers, and so low that no Y brings its exponential above 0."""
 
 
-class Growth(Model):
-    """The growth model."""
+class Growth(LinkedModel):
+    """The radius at time t and angle φ. Z(t, φ) = level(t) + the terms, all on one basis with measure activity(s) ds dθ.
+
+    The output is profile(φ)·link(Z), or profile(φ)·link(initial(φ) + ∫₀ᵗ Z) if Z drives the rate.
+    Jónsdóttir, Schmiegel and Jensen, "Lévy-based growth models".
+    """
 
     type: Literal["growth"] = "growth"
     """Names this model."""
+    basis: AnyBasis
+    """The noise, on the circle and the times s ≥ 0."""
+    terms: Annotated[tuple[AnyTerm, ...], Field(min_length=1, max_length=MAX_TERMS)]
+    """The integrals of the noise that add up to Z."""
+    drives: Literal["radius", "rate"] = "radius"
+    """Whether Z is the radius or its rate of growth, before the link. For a rate, `level` is a rate too."""
+    initial: AnyFunction = ZERO
+    """For a model that drives the rate, the value at t = 0 before the link: a function of the angle mod 2π."""
+    activity: AnyFunction = ONE
+    """The density of the measure at time s."""
+    profile: AnyFunction = ONE
+    """A factor on the output, after the link: a function of the angle mod 2π."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for name in ("activity", "initial", "profile"):
+            getattr(self, name).require_defined(0, f"/{name}")
+        if self.link != "identity":
+            self.profile.require_nonnegative(0, TURN, "/profile")
+        if self.drives == "rate":
+            self._check_rate()
+        elif self.initial.constant != 0:
+            raise Refusal('initial is read only with drives: "rate"; set that, or use level and profile', "/initial")
+        if self.mean is not None and not self.profile.constant:
+            detail = "no level gives the output one mean at every angle unless the profile is a constant other than 0"
+            raise Refusal(f"{detail}; give a level instead", "/mean")
+        with np.errstate(all="ignore"):
+            self.integral.require_exists()
+        return self
+
+    def _check_rate(self) -> None:
+        if self.mean is not None:
+            raise Refusal("mean is for a model that drives the radius; give the rate's level instead", "/mean")
+        self.level.require_defined(0, "/level")
+        for index, term in self.integral.live_terms.items():
+            if (term.weight.asymptote("zero") * term.singularity * Asymptote(power=-1)).grows:
+                detail = "the weight and the harmonics together are too singular at 0 to be integrated over time"
+                raise Refusal(f"{detail}; weaken one of them", f"/terms/{index}/weight")
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return ("t", "angle")
+
+    @property
+    def lowest_coordinates(self) -> dict[str, float]:
+        return {"t": 0.0}
+
+    @cached_property
+    def integral(self) -> CircleIntegral:
+        return CircleIntegral(self.basis, self.terms, self.activity, self.drives == "rate")
+
+    # The profile is moved inside the link, where every operation sees it: p·(l + Y) = pl + pY,
+    # p·(l + Y)² = (√p·l + √p·Y)² and p·exp(l + Y) = exp(log p + l + Y).
+
+    @cached_property
+    def _unprofiled(self) -> Self:
+        factor = Constant(value=1 / (self.profile.constant or 1) if self.mean else 1)
+        return self.model_copy(update={"profile": ONE, "mean": self.mean and FunctionProduct(terms=(self.mean, factor))})
+
+    def _factor(self, angles: Array) -> Array:
+        profile = self.profile.finite_at(wrapped(angles), "/model/profile")
+        return profile if self.link == "identity" else np.maximum(profile, 0) ** (0.5 if self.link == "square" else 1)
+
+    @cached_property
+    def latent(self) -> Latent:
+        if self.profile.constant == 1 or self.link == "exp":
+            return self.integral
+        low, high = self.profile.bounds(0, TURN)
+        return Profiled(self.integral, self._factor, (low, high) if self.link == "identity" else (low**0.5, high**0.5))
+
+    def _profiled(self, level: Estimate, angles: Array) -> Estimate:
+        factor = self._factor(angles)
+        if self.link != "exp":
+            return level * factor
+        return level + np.log(factor, out=np.full(factor.shape, _LOG_OF_ZERO), where=factor > 0)
+
+    def _grown(self, times: Array, angles: Array) -> Array:
+        """initial + ∫₀ᵗ level."""
+        distinct, index = np.unique(times, return_inverse=True)
+        grown = np.cumsum(integral(self.level, np.append(0.0, distinct[:-1]), distinct))
+        if not np.isfinite(grown).all():
+            raise Refusal("the integral of this rate is too large for floating point; lower it", "/model/level")
+        return self.initial.finite_at(wrapped(angles), "/model/initial") + grown[index].reshape(times.shape)
+
+    def level_at(self, points: Array) -> Estimate:
+        if self.profile.constant != 1:
+            return self._profiled(self._unprofiled.level_at(points), points[:, 1])
+        return Estimate.of(self._grown(*points.T)) if self.drives == "rate" else super().level_at(points)
+
+    def level_on(self, sites: Sites) -> Array:
+        if self.profile.constant != 1:
+            return self._profiled(Estimate.of(self._unprofiled.level_on(sites)), sites.along(1)).value
+        return self._grown(sites.along(0), sites.along(1)) if self.drives == "rate" else super().level_on(sites)
+
+    @property
+    def stationary_axes(self) -> frozenset[int]:
+        return frozenset([] if None in (self.profile.constant, self.initial.constant) else [1])
+
+    def _level_bounds(self) -> tuple[float, float]:
+        return (-math.inf, math.inf) if self.mean else self.level.bounds()
+
+    @cached_property
+    def support(self) -> Support:
+        if self.profile.constant != 1:
+            return scaled_support(self._unprofiled.support, *self.profile.bounds(0, TURN))
+        own, (low, high) = super().support, self.initial.bounds(0, TURN)
+        if self.link != "identity":
+            return own
+        return Support(own.nonnegative and low >= 0, own.nonpositive and high <= 0, own.span)
+
+    def sampler(self, sites: Sites, target: Target) -> Sampler:
+        distinct, index = _on_one_turn(sites)
+        link, mend = self.linking(distinct), self._mending(distinct)
+        return Mapped(self.latent.sampler(distinct, target), lambda values: mend(link(values))[:, index], sites.size)
+
+    def _mending(self, sites: Sites) -> Callable[[Array], Array]:
+        """Where the rate is never negative, rounding must not let a radius shrink."""
+        times, angles = sites.coordinates
+        if not (
+            self.drives == "rate"
+            and self.latent.support.nonnegative
+            and self.level.bounds(0, float(times[-1]))[0] >= 0
+            and self.profile.bounds(0, TURN)[0] >= 0
+            and (self.link != "square" or self.initial.bounds(0, TURN)[0] >= 0)
+        ):
+            return lambda values: values
+        if sites.is_grid:
+            return lambda values: np.maximum.accumulate(values.reshape(-1, *sites.shape), axis=1).reshape(values.shape)
+        order = np.argsort(angles, kind="stable")
+        rays = [ray for ray in np.split(order, np.flatnonzero(np.diff(angles[order])) + 1) if len(ray) > 1]
+
+        def mend(values: Array) -> Array:
+            for ray in rays:
+                values[:, ray] = np.maximum.accumulate(values[:, ray], axis=1)
+            return values
+
+        return mend
+
+
+def _on_one_turn(sites: Sites) -> tuple[Sites, Array]:
+    """The sites with their angles in [0, 2π), less those that then coincide, and the index of each among them."""
+    times, given = sites.coordinates
+    order = np.argsort(wrapped(given))
+    angles, slack = wrapped(given)[order], rounding(given[order])
+    # Two angles that were given within one turn are distinct however near they are.
+    turned = np.abs(np.diff(given[order])) > 1
+    new = np.append(True, np.diff(angles) > turned * np.maximum(slack[1:], slack[:-1]))
+    place = np.empty(len(given), np.intp)
+    place[order] = np.cumsum(new) - 1
+    angles = angles[new]
+    if not sites.is_grid:
+        return Sites.scattered(np.column_stack([times, angles[place]]))
+    gaps = np.diff(angles)
+    step = float(gaps.mean()) if len(gaps) and np.ptp(gaps) <= min(4 * slack.max(), 1e-6 * gaps[0]) else None
+    index = len(angles) * np.arange(len(times))[:, None] + place
+    return Sites((times, angles), True, (sites.steps[0], step)), index.ravel()

@@ -1,0 +1,1 @@
+"""Integrals on the circle, for the growth model."""

@@ -1,0 +1,56 @@
+"""What a scheme on the circle is held against."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from ambitengine.arrays import Array
+from ambitengine.models.circle.geometry import CircleGeometry
+from ambitengine.models.sites import Sites
+
+_FEW_SITES = 24
+
+
+class Audit:
+    def __init__(self, field: CircleGeometry, sites: Sites, tolerance: float) -> None:
+        self.field, self.sites = field, sites
+        # Where each covariance is costly, it need only be well within the tolerance.
+        self.precision = max(tolerance / 100, 1e-11) if field.is_swept else 1e-11
+
+    @cached_property
+    def pairs(self) -> tuple[Array, Array]:
+        """Every variance and neighbouring pair, less those that a rotation repeats, and a sample of the others."""
+        sites = self.sites
+        if not sites.is_grid or sites.size <= _FEW_SITES:
+            return sites.audited_pairs()
+        rows, count = sites.shape
+        starts = count * np.arange(rows)
+        around = np.unique([0, count - 1]) if sites.steps[1] else np.arange(count)
+        first = [starts, starts[:-1], (starts[:, None] + around).ravel()]
+        second = [starts, starts[1:], (starts[:, None] + (around + 1) % count).ravel()]
+        spaced = np.concatenate([np.geomspace(1, count, 16) - 1, np.linspace(0, count - 1, 9)])
+        gaps = np.unique(spaced.round().astype(int))
+        for row in np.unique(np.linspace(0, rows - 1, 4).round().astype(int)):
+            for other in {row, min(row + 1, rows - 1), (row + rows) // 2}:
+                first.append(np.full(len(gaps), starts[row]))
+                second.append(starts[other] + gaps)
+        return np.concatenate(first), np.concatenate(second)
+
+    @cached_property
+    def seconds(self) -> float:
+        return min(len(self.pairs[0]), 60 * self.sites.shape[0] + 200) * self.field.pair_seconds / 2
+
+    @cached_property
+    def wanted(self) -> Array:
+        (earlier, here), (later, there) = (self.sites.at(index).T for index in self.pairs)
+        return self.field.overlap_apart(earlier, later, there - here, self.precision)
+
+    def error(self, covariance: Callable[[Array, Array], Array]) -> float:
+        if not self.field.has_covariance:
+            return math.nan
+        gap, largest = float(np.abs(covariance(*self.pairs) - self.wanted).max()), float(self.wanted.max())
+        if not math.isfinite(gap):
+            return math.inf
+        return gap / largest if largest > 0 else 0.0

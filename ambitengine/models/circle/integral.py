@@ -1,0 +1,99 @@
+"""The integral of a growth model, with its choice of samplers."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+
+from ambitengine.arrays import Array
+from ambitengine.models.circle.audit import Audit
+from ambitengine.models.circle.geometry import CircleGeometry, at_times
+from ambitengine.models.circle.rings import Dial
+from ambitengine.models.circle.scattered import CircleShotNoise, Cloud
+from ambitengine.models.circle.slabs import Slabs
+from ambitengine.models.integral import Zero
+from ambitengine.models.sites import Sites
+from ambitengine.sampling.periodic import PeriodicGaussian
+from ambitengine.sampling.sampler import ROUNDING, Mapped, Option, Sampler, refine
+from ambitengine.sampling.scheme import Driven
+
+
+@dataclass(frozen=True)
+class CircleIntegral(CircleGeometry):
+    def on_live_sites(self, sites: Sites, sampler_at: Callable[[Sites], Sampler]) -> Sampler:
+        lows, highs = self.spans(np.unique(sites.coordinates[0]))
+        is_void = self.activity.constant == 0 or self.basis.is_zero or self.integrand_range == (0, 0)
+        return Zero(sites.size) if is_void or not (highs > lows).any() else sampler_at(sites)
+
+    def power_integral(self, sites: Sites, power: int) -> Array:
+        if power != 1:
+            return super().power_integral(sites, power)
+        return sites.tabulate(lambda points: self.totals(points[:, 0]), self.stationary_axes, self.kinks)
+
+    def fast_samplers(self, sites: Sites, tolerance: float) -> Iterator[Option[Sampler]]:
+        return _Choice(self, sites, tolerance).options()
+
+
+class _Choice:
+    def __init__(self, field: CircleIntegral, sites: Sites, tolerance: float) -> None:
+        self.field, self.sites, self.tolerance = field, sites, tolerance
+        self.slabs, self.audit = Slabs(field, np.unique(sites.coordinates[0])), Audit(field, sites, tolerance)
+        self.totals = cache(lambda: field.totals(self.slabs.times, min(self.audit.precision, 1e-7)))
+
+    def options(self) -> Iterator[Option[Sampler]]:
+        slabs, sites, tolerance = self.slabs, self.sites, self.tolerance
+        fitted = Dial.fitted(slabs, sites, tolerance * min(slabs.arc_length, 1) / 4)
+        dials: list[Callable[[float], Dial]] = [partial(Dial.fine, slabs, sites)]
+        for dial_for in dials if fitted is None else [*dials, lambda _: fitted]:
+            dial = dial_for(tolerance)
+            seconds, setup = dial.costs(tolerance)
+            yield Option(partial(self._driven, dial_for), seconds, setup + self.audit.seconds, dial.is_exact)
+            if self.field.is_gaussian:
+                seconds = PeriodicGaussian.path_seconds(len(slabs.times), dial.count)
+                yield Option(partial(self._gaussian, dial_for), seconds, dial.gaussian_setup_seconds, dial.holds_sites)
+        cloud = Cloud(slabs, sites)
+        seconds, setup = cloud.costs(tolerance)
+        yield Option(partial(self._driven, lambda _: cloud), seconds, setup + self.audit.seconds)
+        if self.field.basis.jumps(1.0) is not None and CircleShotNoise.suits(slabs):
+            jumps = self.field.basis.jumps(self._least_area())
+            assert jumps is not None
+            shots = CircleShotNoise(slabs, sites, jumps)
+            yield Option(lambda: shots, shots.seconds, exact=True)
+
+    def _least_area(self) -> float:
+        field, groups = self.field, at_times(self.slabs.times)[:, None]
+        areas = field.along_time(groups, lambda at: np.max([each.widest for each in field.across(at)], axis=0), 1e-2)
+        return float(areas.value[areas.value > 0].min(initial=math.inf))
+
+    def _at_sites(self, by_time: Array) -> Array:
+        by_site = by_time[np.searchsorted(self.slabs.times, self.sites.along(0))]
+        return np.broadcast_to(by_site, self.sites.shape).ravel()
+
+    def _gaussian(self, dial_for: Callable[[float], Dial]) -> Sampler | None:
+        mean, variance = self.field.basis.gaussian_moments or (0.0, 0.0)
+        centred = dial_for(self.tolerance).gaussian(self.audit)
+        shift = mean * self._at_sites(self.totals()) if mean else 0.0
+        return centred and Mapped(centred, lambda values: values * math.sqrt(variance) + shift, self.sites.size)
+
+    def _driven(self, maker_for: Callable[[float], Dial | Cloud]) -> Sampler:
+        field, support = self.field, self.field.support
+        mean = field.basis.cumulant(1) if 1 in field.powers else 0.0
+        # A shift would leave the support, where there is one to keep; then the measures are bent instead.
+        bends = support.nonnegative or support.nonpositive or support.span is not None
+
+        def build(precision: float) -> Sampler:
+            maker = maker_for(precision)
+            exact = isinstance(maker, Dial) and maker.is_exact
+            scheme, sums = maker.scheme(precision, self.totals() if bends and not exact and 1 in field.powers else None)
+            scheme.error = self.audit.error(scheme.covariance)
+            scheme.exact = exact and scheme.error <= 10 * ROUNDING
+            sampler = Driven(scheme, field.basis)
+            if bends or exact or not mean or math.isnan(mean):
+                return sampler
+            found = self._at_sites(sums) if isinstance(maker, Dial) else sums
+            shift = mean * (self._at_sites(self.totals()) - found)
+            return Mapped(sampler, lambda values: values + shift, self.sites.size)
+
+        return refine(build, self.tolerance, rounds=4)

@@ -1,0 +1,191 @@
+"""Samplers that fill the whole circle at even angles, and read each site at the nearest of them."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import fft
+from scipy.sparse import csr_array, hstack
+
+from ambitengine import budget
+from ambitengine.arrays import Array
+from ambitengine.models.circle.arcs import TURN, Arcs, distance
+from ambitengine.models.circle.audit import Audit
+from ambitengine.models.circle.slabs import FINEST, Seen, Slabs, matched
+from ambitengine.models.sites import Sites
+from ambitengine.numerics.quadrature import Nodes
+from ambitengine.sampling.gaussian import FFT_SECONDS
+from ambitengine.sampling.periodic import MODE_SECONDS, PeriodicGaussian, PeriodicScheme, Readout, Rings
+from ambitengine.sampling.sampler import ROUNDING
+
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_VALUES_AT_ONCE = 2**18
+_FEW_CUTS = 5
+_MOST_ANGLES = 2**40
+_ON_GRID = 1e-11
+
+
+class Dial:
+    """`count` even angles round the circle, from the first site's."""
+
+    def __init__(self, slabs: Slabs, sites: Sites, count: int) -> None:
+        self.slabs, self.field, self.sites, self.count = slabs, slabs.field, sites, count
+        self.step = TURN / count
+        ticks = (sites.along(1) - sites.coordinates[1][0]) / self.step
+        self.ticks = np.rint(ticks)
+        self.displacement = float(np.ptp(ticks - self.ticks)) * self.step
+
+    @staticmethod
+    def fitted(slabs: Slabs, sites: Sites, slack: float) -> "Dial | None":
+        """The coarsest dial that has the sites' angles among its own, to within `slack`, if there is one."""
+        angles = np.unique(sites.coordinates[1])
+        gaps = np.diff(angles, append=angles[0] + TURN)
+        least = gaps[gaps > 0].min(initial=TURN)
+        count = round(min(TURN / least, _MOST_ANGLES)) or 1
+        dials = (Dial(slabs, sites, count * factor) for factor in range(1, 9))
+        return next((dial for dial in dials if dial.displacement <= max(slack, _ON_GRID)), None)
+
+    @staticmethod
+    def fine(slabs: Slabs, sites: Sites, precision: float) -> "Dial":
+        """One so fine that reading any angles from it costs about `precision`."""
+        count = math.ceil(min(1.5 * TURN / slabs.arc_length / precision, _MOST_ANGLES))
+        return Dial(slabs, sites, fft.next_fast_len(count, real=True))
+
+    @property
+    def holds_sites(self) -> bool:
+        return self.displacement <= _ON_GRID
+
+    @cached_property
+    def readout(self) -> Readout:
+        times = self.slabs.times
+        index = np.searchsorted(times, self.sites.along(0)) * self.count + self.ticks.astype(np.intp) % self.count
+        return Readout(len(times), self.count, index.ravel())
+
+    # A Gaussian basis.
+
+    @property
+    def gaussian_setup_seconds(self) -> float:
+        rows, lags = len(self.slabs.times), self.count // 2 + 1
+        covariances = rows * (self.slabs.viewers + 1) / 2 * min(lags, 400) * self.field.pair_seconds
+        return covariances + lags * rows * rows * (4e-7 + 2e-9 * rows)
+
+    def gaussian(self, audit: Audit) -> PeriodicGaussian | None:
+        """For a centred basis of variance 1."""
+        slabs, lags = self.slabs, self.step * np.arange(self.count // 2 + 1)
+        rows = len(slabs.times)
+        budget.require("the periodic covariance", floats=14.0 * rows * rows * len(lags))
+        first, second = np.triu_indices(rows)
+        meet = np.maximum(slabs.lows[first], slabs.lows[second]) <= np.minimum(slabs.highs[first], slabs.highs[second])
+        first, second, table = first[meet], second[meet], np.zeros((rows, rows, len(lags)))
+        earlier, later = (slabs.times[index].repeat(len(lags)) for index in (first, second))
+        if len(first):
+            found = self.field.overlap_apart(earlier, later, np.tile(lags, len(first)), audit.precision)
+            table[first, second] = table[second, first] = found.reshape(len(first), -1)
+        if not np.isfinite(table).all():
+            return None
+        sampler = PeriodicGaussian(table, self.readout)
+        sampler.error = audit.error(sampler.covariance)
+        sampler.exact = self.holds_sites and audit.precision < ROUNDING and sampler.error <= 10 * ROUNDING
+        return sampler
+
+    # Any basis.
+
+    @property
+    def is_exact(self) -> bool:
+        """The integrand is constant between the ends of the arcs and of the lags, so those cut exact slices."""
+        field = self.field
+        steady = all(term.constants is not None for term in field.live_terms.values())
+        return self.holds_sites and field.has_fixed_arcs and field.is_flat and steady and not field.rate
+
+    def _even_cuts(self, precision: float) -> int:
+        """The cells to a step that follow an integrand that is smooth between the ends of its arcs."""
+        waves = self.field.highest_order / 3 + self.field.is_swept / self.slabs.arc_length / 2
+        return max(1, math.ceil(min(self.step * waves / math.sqrt(precision), _MOST_ANGLES)))
+
+    def _most_cuts(self, precision: float) -> int:
+        """Past this many ends of arcs, even cells with a shift of their own on each ring do as well for less."""
+        needed = math.ceil(min(self.step / self.slabs.arc_length / precision / 20, _MOST_ANGLES))
+        return max(needed, _FEW_CUTS if self.holds_sites else 1)
+
+    def costs(self, precision: float) -> tuple[float, float]:
+        """The seconds for a path, and to build the scheme."""
+        slabs, drives = self.slabs, self.field.drives(self.slabs.times)
+        ends = 2 * sum(1 if drive.term.width_of == "time" else slabs.viewers for drive in drives)
+        cuts = min(ends, self._most_cuts(precision)) + self._even_cuts(precision) - 1
+        nodes = 2.0 * len(slabs.times) if self.is_exact else slabs.expected_nodes(precision)
+        cells, filters = nodes * cuts * self.count, sum(1 if drive.is_separable else slabs.viewers for drive in drives)
+        modes = (cells * filters + nodes * self.count * slabs.viewers / 2) / 2
+        seconds = cells * (self.field.basis.draw_seconds(1e-3) + FFT_SECONDS) + modes * MODE_SECONDS
+        return seconds, 0.01 + cells * (filters * (6e-8 + 6e-9 * self.field.highest_order) + slabs.viewers * 1e-8)
+
+    def scheme(self, precision: float, totals: Array | None) -> tuple[PeriodicScheme, Array]:
+        """The scheme and its ∫f at each time, which is brought to `totals` if they are given."""
+        nodes = self.slabs.rule(1e-12 if self.is_exact else precision)
+        precision = max(precision, FINEST)
+        seconds, setup = self.costs(precision)
+        budget.require("the periodic scheme", seconds=setup, floats=seconds / MODE_SECONDS)
+        step = max(1, int(_VALUES_AT_ONCE * self.slabs.expected_nodes(precision) * 6e-8 / setup))
+        made = [
+            self._rings(nodes.take(slice(first, first + step)), first, precision) for first in range(0, len(nodes), step)
+        ]
+        batches = [rings for rings in made if rings is not None]
+        if not batches:
+            return PeriodicScheme([], self.readout), np.zeros(len(self.slabs.times))
+        sums = hstack([self._sums(rings) for rings in batches], "csr")
+        measure = np.concatenate([rings.measure.sum(axis=1) for rings in batches])
+        factors = np.ones(len(measure)) if totals is None else matched(measure, sums, totals)
+        pieces = np.split(factors, np.cumsum([len(rings.measure) for rings in batches])[:-1])
+        batches = [replace(rings, measure=rings.measure * part[:, None]) for rings, part in zip(batches, pieces, strict=True)]
+        return PeriodicScheme(batches, self.readout), sums @ (measure * factors)
+
+    @staticmethod
+    def _sums(rings: Rings) -> csr_array:
+        """(times, rings) sums of the stencils, for each unit of a ring's measure."""
+        shares = rings.measure / rings.measure.sum(axis=1, keepdims=True)
+        sums = (np.nan_to_num(shares[rings.ring]) * rings.spectra[..., 0].real).sum(axis=1)
+        count = len(rings.ring)
+        return rings.mixing @ csr_array((sums, (np.arange(count), rings.ring)), (count, len(shares)))
+
+    def _cuts(self, seen: Seen, first: int, count: int, precision: float) -> Array:
+        """For each ring, the sorted edges of its cells within one step, as shares of the step."""
+        even = self._even_cuts(precision)
+        most = _MOST_ANGLES if self.is_exact else self._most_cuts(precision)
+        edges, runs = np.concatenate([term.edges for term in seen.terms]), np.searchsorted(seen.node, range(count + 1))
+        rows = []
+        for ring in range(count):
+            widths = edges[:, runs[ring] : runs[ring + 1]]
+            widths = widths[(widths > 0) & (widths < math.pi)] / self.step
+            ends = np.sort(np.concatenate([widths, -widths]) % 1)
+            ends = ends[np.diff(ends, append=ends[:1] + 1) > 1e-12 * min(widths.max(initial=0), 100)]
+            shift = (first + ring + 0.5) * _GOLDEN % 1
+            ends, spaced = (ends, even) if len(ends) <= most else (ends[:0], max(even, most))
+            cuts = np.union1d(ends, (np.arange(spaced if spaced > 1 or not len(ends) else 0) + shift) / spaced)
+            rows.append(np.append(cuts, cuts[0] + 1))
+        longest = max(map(len, rows))
+        return np.array([np.pad(row, (0, longest - len(row)), "edge") for row in rows])
+
+    def _rings(self, nodes: Nodes, first: int, precision: float) -> Rings | None:
+        budget.checkpoint()
+        seen = Seen(self.slabs, nodes.anchor, nodes.offset)
+        if not any(term.widest.any() for term in seen.terms):
+            return None
+        cuts = self._cuts(seen, first, len(nodes), precision)
+        middles = (cuts[:, 1:] + cuts[:, :-1]) / 2
+        rings, spectra, mixings = [], [], []
+        for drive, term in zip(self.field.drives(self.slabs.times), seen.terms, strict=True):
+            pairs = np.flatnonzero((term.widest > 0) & (term.size > 0))
+            shown, column, weights = pairs, np.arange(len(pairs)), np.ones(len(pairs))
+            if drive.is_separable and isinstance(term, Arcs):
+                _, chosen, column = np.unique(seen.node[pairs], return_index=True, return_inverse=True)
+                shown = pairs[chosen]
+                weights = term.coefficients[0, pairs] / term.coefficients[0, shown][column]
+            budget.require("the periodic scheme", floats=8.0 * len(shown) * middles.shape[1] * self.count)
+            distances = distance((np.arange(self.count) - middles[seen.node[shown], :, None]) * self.step)
+            spectra.append(fft.rfft(term.values(shown[:, None, None], distances)))
+            rings.append(seen.node[shown])
+            mixings.append(csr_array((weights, (seen.time[pairs], column)), (len(self.slabs.times), len(shown))))
+        if not sum(map(len, rings)):
+            return None
+        measure = nodes.weight[:, None] * np.diff(cuts, axis=1) * self.step
+        return Rings(measure, np.concatenate(rings), np.concatenate(spectra), hstack(mixings, "csr"))
