@@ -1,18 +1,20 @@
 """Means, variances, skewness, kurtosis and covariances of a model's output."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from ambitengine import budget
-from ambitengine.analysis.layout import PointsLike, point_array
+from ambitengine.analysis.layout import GridLike, PointsLike, lay_out, output_shape, point_array
 from ambitengine.analysis.mixed import checked_powers, mixed_moment
 from ambitengine.analysis.sample import Sample
 from ambitengine.arrays import Array
-from ambitengine.errors import NoFormula
+from ambitengine.errors import NoFormula, Refusal
 from ambitengine.models.base import Model
+from ambitengine.models.cox import Cox
 from ambitengine.numerics.estimate import Estimate
 from ambitengine.sampling.streams import one_blas_thread
 
@@ -42,11 +44,12 @@ class Moments:
 class _Finder:
     """Each quantity by formula if there is one, else by Monte Carlo; it keeps track of which."""
 
-    def __init__(self, model: Model, points: Array) -> None:
-        self.model, self.points, self.sample = model, points, Sample(model, points)
+    def __init__(self, model: Model, points: Array, sample: Sample) -> None:
+        self.model, self.points, self.sample = model, points, sample
         self.methods: set[str] = set()
         self.notes: list[str] = []
         self.unproven: set[str] = set()
+        self.unformulated: set[str] = set()
 
     def find(
         self,
@@ -61,6 +64,7 @@ class _Finder:
             self.methods.add("quadrature")
             return found
         except NoFormula as reason:
+            self.unformulated.add(name)
             finite = exists(1)
             if not finite.all():
                 self.unproven.add(name)
@@ -87,10 +91,16 @@ class _Finder:
     def _cumulant(self, groups: Array, index: Array, order: int) -> Estimate:
         return self.find(
             _NAMES[order - 1],
-            lambda: self.model.cumulants(groups, [(order,)])[0, index],
+            partial(self._marginal_formula, groups, index, order),
             partial(_sample_cumulant, order),
             lambda factor: self.model.has_moment(groups[:, 0], factor * order)[index],
         )
+
+    def _marginal_formula(self, groups: Array, index: Array, order: int) -> Estimate:
+        return self.model.cumulants(groups, [(order,)])[0, index]
+
+    def _mixed_formula(self, powers: Array, absolute: bool) -> Estimate:
+        return mixed_moment(self.model, self.points, powers, absolute)
 
     def covariance(self, variance: Estimate) -> Estimate:
         first, second = np.triu_indices(len(self.points), 1)
@@ -98,24 +108,25 @@ class _Finder:
         if not len(first):
             return matrix
 
-        def formula() -> Estimate:
-            groups, index = _distinct(self.model, np.stack([self.points[first], self.points[second]], axis=1))
-            return self.model.cumulants(groups, [(1, 1)])[0, index]
-
         def exists(factor: float) -> Array:
             finite = self.model.has_moment(self.points, 2 * factor)
             return finite[first] & finite[second]
 
+        formula = partial(self._pair_covariances, first, second)
         found = self.find("covariance", formula, lambda values: np.cov(values.T)[first, second], exists)
         for rows, columns in ((first, second), (second, first)):
             matrix.value[rows, columns], matrix.error[rows, columns] = found.value, found.error
         return matrix
 
+    def _pair_covariances(self, first: Array, second: Array) -> Estimate:
+        groups, index = _distinct(self.model, np.stack([self.points[first], self.points[second]], axis=1))
+        return self.model.cumulants(groups, [(1, 1)])[0, index]
+
     def mixed(self, powers: Array, absolute: bool) -> Estimate:
         used = self.points[powers != 0]
         return self.find(
             "mixed moment",
-            lambda: mixed_moment(self.model, self.points, powers, absolute),
+            partial(self._mixed_formula, powers, absolute),
             lambda values: np.mean(np.prod((np.abs(values) if absolute else values) ** powers, axis=1)),
             # By Hölder's inequality this is enough.
             lambda factor: np.array(
@@ -125,6 +136,53 @@ class _Finder:
                 )
             ),
         )
+
+
+class _CellFinder(_Finder):
+    """For counts in cells, whose `points` are the cells' middles. Only the first two moments have formulas."""
+
+    def __init__(self, model: Cox, grid: GridLike) -> None:
+        self.counts, self.edges = model, lay_out(model, grid, None).sites.coordinates
+        super().__init__(
+            model, _flattened([(axis[1:] + axis[:-1]) / 2 for axis in self.edges]), Sample(model, grid=grid)
+        )
+
+    @cached_property
+    def _matrix(self) -> Estimate:
+        return self.counts.cell_covariance(self.edges)
+
+    def _marginal_formula(self, groups: Array, index: Array, order: int) -> Estimate:
+        if order > 2:
+            raise NoFormula("it is of counts in cells")
+        return self.counts.cell_means(self.edges) if order == 1 else self._matrix[np.diag_indices(len(self.points))]
+
+    def marginal_cumulants(self) -> list[Estimate]:
+        found = [self._cumulant(self.points[:, None], np.arange(len(self.points)), order) for order in (1, 2, 3, 4)]
+        if not self.unformulated & set(_NAMES[:2]):
+            errors = np.concatenate([each.error / each.value for each in found[:2]])
+            error = errors[np.isfinite(errors)].max(initial=0)
+            self.notes.append(f"The means and variances are by quadrature, with a relative error below {error:.1g}.")
+        return found
+
+    def _pair_covariances(self, first: Array, second: Array) -> Estimate:
+        return self._matrix[first, second]
+
+    def _mixed_formula(self, powers: Array, absolute: bool) -> Estimate:
+        raise NoFormula("it is of counts in cells")
+
+
+def _flattened(axes: Sequence[Array]) -> Array:
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+
+def _finder(model: Model, points: PointsLike | None, grid: GridLike | None) -> _Finder:
+    if grid is None:
+        assert points is not None
+        array = point_array(model, points)
+        return _Finder(model, array, Sample(model, array))
+    if isinstance(model, Cox):
+        return _CellFinder(model, grid)
+    return _Finder(model, _flattened(list(lay_out(model, grid, None).axes.values())), Sample(model, grid=grid))
 
 
 def _distinct(model: Model, groups: Array) -> tuple[Array, Array]:
@@ -142,15 +200,26 @@ def _sample_cumulant(order: int, values: Array) -> Array:
 
 
 def moments(
-    model: Model, points: PointsLike, *, powers: Sequence[float] | None = None, absolute: bool = False
+    model: Model,
+    points: PointsLike | None = None,
+    *,
+    grid: GridLike | None = None,
+    powers: Sequence[float] | None = None,
+    absolute: bool = False,
 ) -> Moments:
-    """The output's moments at the points. With `powers`, also E Π outputᵢ^powersᵢ, of absolute values if `absolute`."""
-    budget.require(
-        "the covariance matrix", seconds=1e-6 * len(points) ** 2, floats=16.0 * len(points) ** 2, pointer="/points"
-    )
-    array = point_array(model, points)
+    """The output's moments at the points, or on a grid flattened with its last axis running fastest.
+
+    For counts, a grid's cells take the place of its points. With `powers`, also E Π outputᵢ^powersᵢ, of absolute
+    values if `absolute`.
+    """
+    if points is None and grid is None:
+        raise Refusal("give either points or a grid", "/points")
+    pairs = math.prod(map(float, output_shape(model, grid, points))) ** 2
+    pointer = "/points" if grid is None else "/grid"
+    budget.require("the covariance matrix", seconds=1e-6 * pairs, floats=16 * pairs, pointer=pointer)
+    finder = _finder(model, points, grid)
+    array = finder.points
     checked = None if powers is None else checked_powers(model, array, powers, absolute)
-    finder = _Finder(model, array)
     with one_blas_thread(), np.errstate(all="ignore"):
         mean, variance, third, fourth = finder.marginal_cumulants()
         variance = variance.replaced(variance.value < 0, 0.0)

@@ -1,12 +1,163 @@
-"""The cox model."""
+"""Poisson counts with a random intensity."""
 
-from typing import Literal
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
+from typing import ClassVar, Literal, Self
 
+import numpy as np
+from pydantic import model_validator
+
+from ambitengine import budget
+from ambitengine.arrays import Array, Rng
+from ambitengine.bases import Poisson, Support
+from ambitengine.errors import NoFormula, Refusal, nested
 from ambitengine.models.base import Model
+from ambitengine.models.cells.integrals import CellIntegrals, covariance_matrix, sum_cells
+from ambitengine.models.cells.subsampling import Subsampling
+from ambitengine.models.integral import LARGEST_COUNT
+from ambitengine.models.modulated import MAX_NESTING
+from ambitengine.models.nesting import InnerModel
+from ambitengine.models.sites import Sites
+from ambitengine.models.target import Target
+from ambitengine.numerics.combinatorics import Order
+from ambitengine.numerics.estimate import Estimate
+from ambitengine.sampling.sampler import ROUNDING, Sampler
+
+_SUBSAMPLING_SHARE = 0.6
+"""Of the tolerance; the rest is for the source's own sampler."""
+_MOST_TIGHTENING = 30
+_LARGEST_MEAN = LARGEST_COUNT * (1 - 1e-6)
+"""Ninety deviations below 2^53."""
 
 
 class Cox(Model):
-    """The cox model."""
+    """Given the source λ, independent Poisson counts with mean ∫ λ over each cell between the points of a grid.
+
+    Jónsdóttir, Schmiegel and Jensen, "Lévy-based growth models", section 7.2.
+    """
 
     type: Literal["cox"] = "cox"
     """Names this model."""
+    source: InnerModel
+    """The intensity: any model that is never negative. The counts have its axes."""
+
+    counts_cells: ClassVar[bool] = True
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.nesting > MAX_NESTING:
+            raise Refusal(f"models may be nested {MAX_NESTING} deep at most; use a simpler source", "/source")
+        if self.source.counts_cells:
+            raise Refusal("an intensity must have values at points, which counts do not; use another model", "/source")
+        with nested("/source", "/model"), np.errstate(all="ignore"):
+            if not self.source.support.nonnegative:
+                remedy = "give it a positive basis, kernel and level, or the exp or square link"
+                raise Refusal(f"an intensity must never be negative: {remedy}", "/model")
+        return self
+
+    @property
+    def axes(self) -> tuple[str, ...] | None:
+        return self.source.axes
+
+    @property
+    def lowest_coordinates(self) -> dict[str, float]:
+        return self.source.lowest_coordinates
+
+    @property
+    def support(self) -> Support:
+        return Support(nonnegative=True, span=1.0)
+
+    @property
+    def stationary_axes(self) -> frozenset[int]:
+        return self.source.stationary_axes
+
+    @property
+    def tail_index(self) -> float:
+        return self.source.tail_index
+
+    @property
+    def nesting(self) -> int:
+        return 1 + self.source.nesting
+
+    def cumulants(self, groups: Array, orders: Sequence[Order]) -> Estimate:
+        raise NoFormula("counts belong to cells, not to points")
+
+    def has_moment(self, points: Array, power: float) -> Array:
+        with nested("/model/source", "/model"):
+            return self.source.has_moment(points, power)
+
+    def cell_means(self, edges: Sequence[Array]) -> Estimate:
+        """Of the counts between these edges on each axis, flattened. May raise NoFormula."""
+        with nested("/model/source", "/model"):
+            cells = CellIntegrals(self.source, edges)
+            means = cells.means * cells.volumes
+        return Estimate(means.value.ravel(), means.error.ravel())
+
+    def cell_covariance(self, edges: Sequence[Array]) -> Estimate:
+        """Likewise: the covariance of the integrals of the source, and on the diagonal their means as well."""
+        means = self.cell_means(edges)
+        with nested("/model/source", "/model"):
+            cells = CellIntegrals(self.source, edges)
+            if not math.isfinite(variance := cells.busiest(cells.covariance)[1]):
+                return Estimate(np.full((len(means.value),) * 2, variance), np.zeros((len(means.value),) * 2))
+            return covariance_matrix(cells) + Estimate(np.diag(means.value), np.diag(means.error))
+
+    def sampler(self, sites: Sites, target: Target) -> Sampler:
+        with nested("/model/source", "/model"):
+            cells = CellIntegrals(self.source, sites.coordinates)
+            if not np.isfinite(cells.volumes).all():
+                raise Refusal("these cells are too large for floating point; use other units", "/grid")
+            return _Counts(Subsampling(cells, _SUBSAMPLING_SHARE * target.tolerance), sites.steps, target)
+
+
+class _Counts(Sampler):
+    def __init__(self, plan: Subsampling, steps: Sequence[float | None], target: Target) -> None:
+        cells, nodes = plan.cells, plan.nodes(plan.counts)
+        if plan.means is not None:
+            _require_countable(plan.means * cells.volumes * (cells.source.tail_index > 2))
+        if any((np.diff(places) <= 0).any() for places, _ in nodes):
+            raise Refusal("these cells are too narrow to be divided where they lie; shift or rescale the axis", "/grid")
+        spacings = zip(steps, plan.counts, strict=True)
+        fine = Sites(
+            tuple(places for places, _ in nodes),
+            True,
+            tuple(step / int(count[0]) if step and count.sum() > 1 else None for step, count in spacings),
+        )
+        budget.require(
+            "sampling the intensity within the cells", seconds_per_path=1e-8 * fine.size, floats=4 * fine.size
+        )
+        left = target.tolerance - min(np.nan_to_num(plan.error), _SUBSAMPLING_SHARE * target.tolerance)
+        tolerance = np.clip(left / max(plan.amplification, 1e-300), target.tolerance / _MOST_TIGHTENING, 0.02)
+        self.source = cells.source.sampler(fine, replace(target, tolerance=float(tolerance)))
+        self.shape, self.starts = fine.shape, [np.cumsum(count) - count for count in plan.counts]
+        self.scale, self.missed = cells.volumes / reduce(np.multiply.outer, plan.counts), np.zeros(1)
+        if plan.means is not None and np.isfinite(plan.means).all():
+            # The parts' own mean is known, so each cell is scaled to have the true one.
+            found = cells.averaged(nodes)
+            self.scale = self.scale * np.where(found > 0, plan.means / found, 1.0)
+            self.missed = np.where(found > 0, 0.0, plan.means) * cells.volumes
+        self.method = f"{self.source.method}+poisson"
+        self.error = plan.error + (plan.amplification * self.source.error if plan.amplification else 0.0)
+        self.exact = self.source.exact and self.error <= ROUNDING / 1e3 and fine.shape == cells.shape
+        self.exact &= len(cells.stationary) == len(nodes) or not plan.amplification
+        self.seconds = self.source.seconds + 4e-9 * fine.size + 8e-8 * self.scale.size
+        self.floats, self.notes = self.source.floats + 2 * fine.size, self.source.notes
+        if plan.unmeasured:
+            parts = " × ".join(str(count.max()) for count in plan.counts)
+            self.notes += (
+                f"Each cell is sampled at up to {parts} points, with no measured error, since {plan.unmeasured}.",
+            )
+
+    def draw(self, rng: Rng, paths: int) -> Array:
+        intensity = self.source.draw(rng, paths).reshape(paths, *self.shape)
+        means = (sum_cells(intensity, self.starts) * self.scale + self.missed).reshape(paths, -1)
+        _require_countable(means)
+        return Poisson(intensity=1).sample(rng, np.maximum(means, 0), means.shape)
+
+
+def _require_countable(means: Array) -> None:
+    if not means.max() < _LARGEST_MEAN:
+        detail = "counts could pass 2^53, where whole numbers are no longer exact"
+        raise Refusal(f"{detail}; lower the intensity or use smaller cells", "/model")

@@ -98,7 +98,9 @@ class Growth(LinkedModel):
     @cached_property
     def _unprofiled(self) -> Self:
         factor = Constant(value=1 / (self.profile.constant or 1) if self.mean else 1)
-        return self.model_copy(update={"profile": ONE, "mean": self.mean and FunctionProduct(terms=(self.mean, factor))})
+        return self.model_copy(
+            update={"profile": ONE, "mean": self.mean and FunctionProduct(terms=(self.mean, factor))}
+        )
 
     def _factor(self, angles: Array) -> Array:
         profile = self.profile.finite_at(wrapped(angles), "/model/profile")

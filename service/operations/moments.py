@@ -1,6 +1,11 @@
-"""Moments of a model at points."""
+"""Moments of a model at points or on a grid."""
 
-from ambitengine import AnyModel, Points, moments
+import math
+from typing import Self
+
+from pydantic import model_validator
+
+from ambitengine import AnyModel, Grid, Points, Refusal, moments, output_shape
 from ambitengine.schema import Flag, Real, Schema
 from service.limits import Limits
 from service.operations.base import Operation
@@ -8,16 +13,24 @@ from service.replies import Matrix, Reply, Vector
 
 
 class MomentsRequest(Schema):
-    """A model, and the points at which to take its moments."""
+    """A model, and the points or grid at which to take its moments."""
 
     model: AnyModel
     """The process or field."""
-    points: Points
-    """Coordinate lists in the model's axis order; with one axis, bare numbers do."""
+    points: Points | None = None
+    """Coordinate lists in the model's axis order; with one axis, bare numbers do. Give this or `grid`."""
+    grid: Grid | None = None
+    """In place of `points`: a grid's points, or for `cox` its cells, with the model's last axis running fastest."""
     powers: tuple[Real, ...] | None = None
     """One power for each point. Asks for `mixed_moment`, the mean of the product of the outputs to these powers."""
     absolute: Flag = False
     """Take the mixed moment of the outputs' absolute values."""
+
+    @model_validator(mode="after")
+    def _has_one_place(self) -> Self:
+        if (self.points is None) == (self.grid is None):
+            raise Refusal("give exactly one of `points` and `grid`", "/points")
+        return self
 
 
 class MomentsReply(Reply):
@@ -46,13 +59,15 @@ class MomentsReply(Reply):
 
 
 def _check(request: MomentsRequest, limits: Limits) -> None:
-    count = len(request.points)
-    limits.require_output(4 * count + 2 * count**2, "/points", "ask for fewer points")
+    count = math.prod(output_shape(request.model, request.grid, request.points))
+    limits.require_output(
+        4 * count + 2 * count**2, "/points" if request.grid is None else "/grid", "ask for fewer points"
+    )
 
 
 def _run(request: MomentsRequest) -> MomentsReply:
     """Compute the first four moments at each point, the covariances between points, and any mixed moment."""
-    result = moments(request.model, request.points, powers=request.powers, absolute=request.absolute)
+    result = moments(request.model, request.points, grid=request.grid, powers=request.powers, absolute=request.absolute)
     fields = {name: getattr(result, name) for name in MomentsReply.model_fields}
     return MomentsReply(**{name: value for name, value in fields.items() if value is not None})
 

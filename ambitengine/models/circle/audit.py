@@ -17,7 +17,7 @@ class Audit:
     def __init__(self, field: CircleGeometry, sites: Sites, tolerance: float) -> None:
         self.field, self.sites = field, sites
         # Where each covariance is costly, it need only be well within the tolerance.
-        self.precision = max(tolerance / 100, 1e-11) if field.is_swept else 1e-11
+        self.precision = max(tolerance / 10, 1e-11) if field.is_swept else 1e-11
 
     @cached_property
     def pairs(self) -> tuple[Array, Array]:
@@ -46,6 +46,13 @@ class Audit:
     def wanted(self) -> Array:
         (earlier, here), (later, there) = (self.sites.at(index).T for index in self.pairs)
         return self.field.overlap_apart(earlier, later, there - here, self.precision)
+
+    @property
+    def variances(self) -> Array:
+        """At each of the distinct times."""
+        first, second = self.pairs
+        own = np.flatnonzero(first == second)
+        return self.wanted[own[np.unique(self.sites.at(first[own])[:, 0], return_index=True)[1]]]
 
     def error(self, covariance: Callable[[Array, Array], Array]) -> float:
         if not self.field.has_covariance:

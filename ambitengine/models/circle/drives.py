@@ -45,6 +45,11 @@ class Drive(ABC):
         return False
 
     @property
+    def is_curved(self) -> bool:
+        """Each value of a swept integrand takes a search or a quadrature of its own."""
+        return False
+
+    @property
     def is_separable(self) -> bool:
         """At one instant, every t sees a multiple of the same function of the distance."""
         return self.term.width_of == "time" and (self.term.constants is not None or len(self.term.orders) == 1)
@@ -89,7 +94,9 @@ class RadiusDrive(Drive):
         for name in ("weight", "to_lag", "from_lag", *([term.width_field] if term.width_of == "both" else [])):
             getattr(term, name).finite_at(read, f"{self.pointer}/{name}")
         if (term.from_lag(read) < 0).any():
-            raise Refusal("from_lag must not be negative: growth cannot depend on the future", f"{self.pointer}/from_lag")
+            raise Refusal(
+                "from_lag must not be negative: growth cannot depend on the future", f"{self.pointer}/from_lag"
+            )
         return np.fmax(now - term.to_lag(now), 0), np.fmax(now - term.from_lag(now), 0)
 
     def breaks(self, now: Array) -> Array:
@@ -120,8 +127,14 @@ class RateDrive(Drive):
         return self.term.constants is not None and self.term.weight.constant is not None
 
     @property
+    def is_curved(self) -> bool:
+        term = self.term
+        shapes = (term.from_lag, term.to_lag, term.width) if term.width_of == "both" else ()
+        return self.is_swept and not (self._is_plain and all(shape.constant is not None for shape in shapes))
+
+    @property
     def seconds(self) -> float:
-        return super().seconds * len(self.edges) * (1 if self._is_plain else 15)
+        return super().seconds * len(self.edges) * (1 if self._is_plain else 4) * (3 if self.is_curved else 1)
 
     def span(self, now: Array) -> tuple[Array, Array]:
         term, latest = self.term, np.array([now.max(initial=0)])
@@ -185,15 +198,30 @@ class RateDrive(Drive):
             return weight * term.coefficients(lag) if term.constants is None else weight
 
         bends = knots_within(np.array(term.weight.knots), time + low, time + high) - time[:, None]
-        domain = Domain(
-            low,
-            high,
-            np.concatenate([bends, knots_within(self.lag_marks, low, high)], axis=1),
-            singular_above=None if all(f.smooth_at_zero for f in functions) else np.zeros((len(low), 1)),
-            scales=tuple(scale for function in functions for scale in function.scales),
-            periods=tuple(period for function in functions for period in function.periods),
+        bends = np.concatenate([bends, knots_within(self.lag_marks, low, high)], axis=1)
+        scales = tuple({scale for function in functions for scale in function.scales})
+        periods = tuple({period for function in functions for period in function.periods})
+        # Most ranges are short and smooth, and two plain rules that agree settle them at a tenth of the cost.
+        half = (high - low)[:, None] / 2
+        rough, found = (
+            density(np.arange(len(low))[:, None], low[:, None], half * (1 + abscissae)) @ weights * half[:, 0]
+            for abscissae, weights in map(quadrature.gauss_legendre, (6, 10))
         )
-        return quadrature.integrate(density, domain, 1e-11).value
+        settled = (np.abs(found - rough) <= 1e-9 * np.abs(found)).all(axis=0)
+        settled &= high - low < 4 * min((*scales, *periods), default=math.inf)
+        left = np.flatnonzero(~settled | ((bends > low[:, None]) & (bends < high[:, None])).any(axis=1))
+        if not len(left):
+            return found
+        domain = Domain(
+            low[left],
+            high[left],
+            bends[left],
+            singular_above=None if all(f.smooth_at_zero for f in functions) else np.zeros((len(left), 1)),
+            scales=scales,
+            periods=periods,
+        )
+        found[:, left] = quadrature.integrate(lambda group, *at: density(left[group], *at), domain, 1e-11).value
+        return found
 
     def across(self, now: Array, time: Array, lag: Array) -> Across:
         low, high = self._acting(time, lag)

@@ -30,6 +30,8 @@ from ambitengine.numerics.panels import Domain
 
 _GROUPS_AT_ONCE = 512
 _MANY_LAGS = 150
+_FINEST_CURVED = 1e-5
+"""Three nested integrals cost ten times as much for every two further digits. The true error is far smaller."""
 
 
 @lru_cache(maxsize=128)
@@ -121,6 +123,12 @@ class CircleGeometry(SectionedIntegral):
     def has_fixed_arcs(self) -> bool:
         return all(term.width_of == "time" and term.width.constant is not None for term in self.live_terms.values())
 
+    @property
+    def is_sliced(self) -> bool:
+        """The integrand is constant between the ends of the arcs and of the lags, so those cut exact slices."""
+        steady = all(term.constants is not None for term in self.live_terms.values())
+        return self.has_fixed_arcs and self.is_flat and steady and not self.rate
+
     @cached_property
     def _pair_cost(self) -> float:
         return sum(drive.seconds for drive in self.drives(np.ones(1)))
@@ -135,7 +143,7 @@ class CircleGeometry(SectionedIntegral):
     @property
     def pair_seconds(self) -> float:
         if self.is_swept:
-            return 200 * self.instant_seconds(2)
+            return 150 * self.instant_seconds(2)
         narrow = sum(len(term.orders) for term in self.live_terms.values() if (term.width.constant or 0) < math.pi)
         return (60 if self.has_fixed_arcs else 300) * (3 * self._pair_cost + 8e-8 * narrow**2)
 
@@ -181,8 +189,15 @@ class CircleGeometry(SectionedIntegral):
     def across(self, instants: Instants, point: int | slice = slice(None)) -> list[Across]:
         """Each term at the flattened (points, instants)."""
         lags = instants.lags[point]
-        now, time = (np.broadcast_to(each, lags.shape).ravel() for each in (instants.coordinate(0)[point], instants.time))
+        now, time = (
+            np.broadcast_to(each, lags.shape).ravel() for each in (instants.coordinate(0)[point], instants.time)
+        )
         return [drive.across(now, time, lags.ravel()) for drive in self.drives(instants.groups[:, :, 0])]
+
+    def integrate(self, groups: Array, functional: Functional, tolerance: float = quadrature.TOLERANCE) -> Estimate:
+        if any(drive.is_curved for drive in self.drives(np.ones(1))):
+            tolerance = max(tolerance, _FINEST_CURVED)
+        return super().integrate(groups, functional, tolerance)
 
     def section(
         self, instants: Instants, functional: Functional, tolerance: float, resolution: Resolution | None

@@ -17,7 +17,7 @@ from ambitengine.models.integral import Zero
 from ambitengine.models.sites import Sites
 from ambitengine.sampling.periodic import PeriodicGaussian
 from ambitengine.sampling.sampler import ROUNDING, Mapped, Option, Sampler, refine
-from ambitengine.sampling.scheme import Driven
+from ambitengine.sampling.scheme import Driven, Scheme
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class _Choice:
                 yield Option(partial(self._gaussian, dial_for), seconds, dial.gaussian_setup_seconds, dial.holds_sites)
         cloud = Cloud(slabs, sites)
         seconds, setup = cloud.costs(tolerance)
-        yield Option(partial(self._driven, lambda _: cloud), seconds, setup + self.audit.seconds)
+        yield Option(partial(self._driven, lambda _: cloud), seconds, setup + self.audit.seconds, cloud.is_exact)
         if self.field.basis.jumps(1.0) is not None and CircleShotNoise.suits(slabs):
             jumps = self.field.basis.jumps(self._least_area())
             assert jumps is not None
@@ -78,22 +78,30 @@ class _Choice:
         return centred and Mapped(centred, lambda values: values * math.sqrt(variance) + shift, self.sites.size)
 
     def _driven(self, maker_for: Callable[[float], Dial | Cloud]) -> Sampler:
-        field, support = self.field, self.field.support
-        mean = field.basis.cumulant(1) if 1 in field.powers else 0.0
-        # A shift would leave the support, where there is one to keep; then the measures are bent instead.
-        bends = support.nonnegative or support.nonpositive or support.span is not None
-
-        def build(precision: float) -> Sampler:
+        def build(precision: float) -> Scheme:
             maker = maker_for(precision)
-            exact = isinstance(maker, Dial) and maker.is_exact
-            scheme, sums = maker.scheme(precision, self.totals() if bends and not exact and 1 in field.powers else None)
+            scheme = maker.scheme(precision)
             scheme.error = self.audit.error(scheme.covariance)
-            scheme.exact = exact and scheme.error <= 10 * ROUNDING
-            sampler = Driven(scheme, field.basis)
-            if bends or exact or not mean or math.isnan(mean):
-                return sampler
-            found = self._at_sites(sums) if isinstance(maker, Dial) else sums
-            shift = mean * (self._at_sites(self.totals()) - found)
-            return Mapped(sampler, lambda values: values + shift, self.sites.size)
+            scheme.exact = maker.is_exact and scheme.error <= 10 * ROUNDING
+            return scheme
 
-        return refine(build, self.tolerance, rounds=4)
+        scheme = refine(build, self.tolerance, rounds=4)
+        sampler, mean = Driven(scheme, self.field.basis), self.field.basis.cumulant(1)
+        if scheme.exact or not abs(mean) > 0 or 1 not in self.field.powers:
+            return sampler
+        shift = self._mean_gap(scheme, mean)
+        return Mapped(sampler, lambda values: np.add(values, shift, out=values), self.sites.size)
+
+    def _mean_gap(self, scheme: Scheme, mean: float) -> Array:
+        """What the scheme's mean lacks, where adding it takes no value out of the support."""
+        field, support = self.field, self.field.support
+        own = scheme.combine(lambda index: np.full((1, *scheme.cells[index].shape), scheme.cells[index].measure), 1)
+        wanted = mean * self._at_sites(self.totals())
+        gap = wanted - mean * own[0]
+        if support.nonnegative or support.nonpositive:
+            variances = (
+                field.basis.cumulant(2) * self._at_sites(self.audit.variances) if field.has_covariance else np.inf
+            )
+            # Elsewhere the gap is a small part of the deviation in any case.
+            gap = np.where(wanted * wanted > 25 * variances, gap, 0.0)
+        return gap if support.span is None else np.rint(gap / support.span) * support.span

@@ -43,17 +43,17 @@ def at_least(curves: Curves, level: Array, low: Array, high: Array, ends: tuple[
     root = np.array(high, float)
     rows = np.flatnonzero(starts != finishes)
     left, right, left_gap, right_gap = low[rows], high[rows], (ends[0] - level)[rows], (ends[1] - level)[rows]
-    # False position with the Illinois rule, which is exact at once on a straight line.
+    # False position with the Illinois rule, which is exact at once on a straight line; then bisection by turns.
     for round_number in range(_ROUNDS):
         if not len(rows):
             break
         share = right_gap / (right_gap - left_gap)
-        share = np.where((share > 0) & (share < 1) & (round_number % 4 < 3), share, 0.5)
+        share = np.where((share > 0) & (share < 1) & (round_number < 12 or round_number % 2 == 1), share, 0.5)
         root[rows] = trial = right + share * (left - right)
         gap = curves(rows, trial) - level[rows]
         crossed = (gap >= 0) != (right_gap >= 0)
         left, left_gap = np.where(crossed, right, left), np.where(crossed, right_gap, left_gap / 2)
-        going = (np.abs(gap) > 1e-14 * np.abs(level[rows])) & (np.abs(trial - left) > 1e-14 * np.abs(trial))
+        going = (np.abs(gap) > 1e-13 * np.abs(level[rows])) & (np.abs(trial - left) > 1e-14 * np.abs(trial))
         rows, left, right, left_gap, right_gap = (part[going] for part in (rows, left, trial, left_gap, gap))
     return np.where(starts, low, root), np.where(finishes, high, root)
 

@@ -1,7 +1,6 @@
 """Samplers that fill the whole circle at even angles, and read each site at the nearest of them."""
 
 import math
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -12,14 +11,13 @@ from ambitengine import budget
 from ambitengine.arrays import Array
 from ambitengine.models.circle.arcs import TURN, Arcs, distance
 from ambitengine.models.circle.audit import Audit
-from ambitengine.models.circle.slabs import FINEST, Seen, Slabs, matched
+from ambitengine.models.circle.slabs import FINEST, GOLDEN, Seen, Slabs
 from ambitengine.models.sites import Sites
 from ambitengine.numerics.quadrature import Nodes
 from ambitengine.sampling.gaussian import FFT_SECONDS
 from ambitengine.sampling.periodic import MODE_SECONDS, PeriodicGaussian, PeriodicScheme, Readout, Rings
 from ambitengine.sampling.sampler import ROUNDING
 
-_GOLDEN = (math.sqrt(5) - 1) / 2
 _VALUES_AT_ONCE = 2**18
 _FEW_CUTS = 5
 _MOST_ANGLES = 2**40
@@ -93,15 +91,7 @@ class Dial:
 
     @property
     def is_exact(self) -> bool:
-        """The integrand is constant between the ends of the arcs and of the lags, so those cut exact slices."""
-        field = self.field
-        steady = all(term.constants is not None for term in field.live_terms.values())
-        return self.holds_sites and field.has_fixed_arcs and field.is_flat and steady and not field.rate
-
-    def _even_cuts(self, precision: float) -> int:
-        """The cells to a step that follow an integrand that is smooth between the ends of its arcs."""
-        waves = self.field.highest_order / 3 + self.field.is_swept / self.slabs.arc_length / 2
-        return max(1, math.ceil(min(self.step * waves / math.sqrt(precision), _MOST_ANGLES)))
+        return self.holds_sites and self.field.is_sliced
 
     def _most_cuts(self, precision: float) -> int:
         """Past this many ends of arcs, even cells with a shift of their own on each ring do as well for less."""
@@ -112,44 +102,28 @@ class Dial:
         """The seconds for a path, and to build the scheme."""
         slabs, drives = self.slabs, self.field.drives(self.slabs.times)
         ends = 2 * sum(1 if drive.term.width_of == "time" else slabs.viewers for drive in drives)
-        cuts = min(ends, self._most_cuts(precision)) + self._even_cuts(precision) - 1
+        cuts = min(ends, self._most_cuts(precision)) + self.slabs.smooth_cuts(self.step, precision) - 1
         nodes = 2.0 * len(slabs.times) if self.is_exact else slabs.expected_nodes(precision)
         cells, filters = nodes * cuts * self.count, sum(1 if drive.is_separable else slabs.viewers for drive in drives)
         modes = (cells * filters + nodes * self.count * slabs.viewers / 2) / 2
         seconds = cells * (self.field.basis.draw_seconds(1e-3) + FFT_SECONDS) + modes * MODE_SECONDS
         return seconds, 0.01 + cells * (filters * (6e-8 + 6e-9 * self.field.highest_order) + slabs.viewers * 1e-8)
 
-    def scheme(self, precision: float, totals: Array | None) -> tuple[PeriodicScheme, Array]:
-        """The scheme and its ∫f at each time, which is brought to `totals` if they are given."""
-        nodes = self.slabs.rule(1e-12 if self.is_exact else precision)
+    def scheme(self, precision: float) -> PeriodicScheme:
+        nodes = self.slabs.rule(precision)
         precision = max(precision, FINEST)
         seconds, setup = self.costs(precision)
         budget.require("the periodic scheme", seconds=setup, floats=seconds / MODE_SECONDS)
         step = max(1, int(_VALUES_AT_ONCE * self.slabs.expected_nodes(precision) * 6e-8 / setup))
         made = [
-            self._rings(nodes.take(slice(first, first + step)), first, precision) for first in range(0, len(nodes), step)
+            self._rings(nodes.take(slice(first, first + step)), first, precision)
+            for first in range(0, len(nodes), step)
         ]
-        batches = [rings for rings in made if rings is not None]
-        if not batches:
-            return PeriodicScheme([], self.readout), np.zeros(len(self.slabs.times))
-        sums = hstack([self._sums(rings) for rings in batches], "csr")
-        measure = np.concatenate([rings.measure.sum(axis=1) for rings in batches])
-        factors = np.ones(len(measure)) if totals is None else matched(measure, sums, totals)
-        pieces = np.split(factors, np.cumsum([len(rings.measure) for rings in batches])[:-1])
-        batches = [replace(rings, measure=rings.measure * part[:, None]) for rings, part in zip(batches, pieces, strict=True)]
-        return PeriodicScheme(batches, self.readout), sums @ (measure * factors)
-
-    @staticmethod
-    def _sums(rings: Rings) -> csr_array:
-        """(times, rings) sums of the stencils, for each unit of a ring's measure."""
-        shares = rings.measure / rings.measure.sum(axis=1, keepdims=True)
-        sums = (np.nan_to_num(shares[rings.ring]) * rings.spectra[..., 0].real).sum(axis=1)
-        count = len(rings.ring)
-        return rings.mixing @ csr_array((sums, (np.arange(count), rings.ring)), (count, len(shares)))
+        return PeriodicScheme([rings for rings in made if rings is not None], self.readout)
 
     def _cuts(self, seen: Seen, first: int, count: int, precision: float) -> Array:
         """For each ring, the sorted edges of its cells within one step, as shares of the step."""
-        even = self._even_cuts(precision)
+        even = self.slabs.smooth_cuts(self.step, precision)
         most = _MOST_ANGLES if self.is_exact else self._most_cuts(precision)
         edges, runs = np.concatenate([term.edges for term in seen.terms]), np.searchsorted(seen.node, range(count + 1))
         rows = []
@@ -158,7 +132,7 @@ class Dial:
             widths = widths[(widths > 0) & (widths < math.pi)] / self.step
             ends = np.sort(np.concatenate([widths, -widths]) % 1)
             ends = ends[np.diff(ends, append=ends[:1] + 1) > 1e-12 * min(widths.max(initial=0), 100)]
-            shift = (first + ring + 0.5) * _GOLDEN % 1
+            shift = (first + ring + 0.5) * GOLDEN % 1
             ends, spaced = (ends, even) if len(ends) <= most else (ends[:0], max(even, most))
             cuts = np.union1d(ends, (np.arange(spaced if spaced > 1 or not len(ends) else 0) + shift) / spaced)
             rows.append(np.append(cuts, cuts[0] + 1))

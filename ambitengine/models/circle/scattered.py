@@ -4,14 +4,14 @@ import math
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array, hstack
+from scipy.sparse import csc_array, csr_array, hstack
 
 from ambitengine import budget
 from ambitengine.arrays import Array, Rng
 from ambitengine.bases import Jumps
 from ambitengine.models.circle.arcs import TURN, Arcs, distance, wrapped
 from ambitengine.models.circle.monotone import Stretches, sample_points
-from ambitengine.models.circle.slabs import Seen, Slabs, matched
+from ambitengine.models.circle.slabs import FINEST, GOLDEN, Seen, Slabs
 from ambitengine.models.sites import Sites
 from ambitengine.numerics.quadrature import Nodes
 from ambitengine.sampling.ranges import add_to_ranges, expand
@@ -19,9 +19,8 @@ from ambitengine.sampling.sampler import Sampler
 from ambitengine.sampling.shot_noise import NEGLIGIBLE
 from ambitengine.sampling.sparse import ENTRY_SECONDS, SparseScheme
 
-_GOLDEN = (math.sqrt(5) - 1) / 2
 _MOST_ENTRIES = 3e7
-_ENTRIES_AT_ONCE = 2**19
+_SECONDS_AT_ONCE = 0.1
 _STRONGEST_SINGULARITY = 0.85
 
 
@@ -33,67 +32,90 @@ def _runs(slabs: Slabs, sites: Sites) -> Array:
 
 
 class Cloud:
-    """Even angles on each ring, as many as its share of time deserves, and the integrand at those that a site sees."""
+    """Each ring is cut where the sites' arcs end, or evenly if those are too many. A site sums the cells that it sees."""
 
     def __init__(self, slabs: Slabs, sites: Sites) -> None:
-        self.slabs, self.sites = slabs, sites
-        self.depth = float(np.median((slabs.highs - slabs.lows).clip(0))) or float(slabs.times[-1]) or 1.0
-        arcs = [min(term.width.bounds()[1], math.pi) for term in slabs.field.live_terms.values()]
-        self.waste = min(max(2 * max(arcs) / slabs.arc_length, 1.0), 30.0)
+        self.slabs, self.sites, self.field = slabs, sites, slabs.field
+        widths = [min(term.width.bounds()[1], math.pi) for term in self.field.live_terms.values()]
+        self.share = max(widths) / math.pi
+        """Roughly how much of a ring one site sees."""
+        self.ends = 2.0 * len(widths) * sites.size / len(slabs.times) * slabs.viewers
 
-    def _per_set(self, precision: float) -> float:
-        return min(1.5 / precision, max(100.0, _MOST_ENTRIES / self.sites.size / self.waste))
+    def _even_cuts(self, precision: float) -> int:
+        """For a ring that is not cut at the ends of the arcs."""
+        slabs, rings = self.slabs, self._rings_seen(precision)
+        wanted = TURN / slabs.arc_length / precision / math.sqrt(rings) / (1.5 if rings > 4 else 0.7)
+        return math.ceil(min(wanted, max(64, _MOST_ENTRIES / self.sites.size / rings / self.share), 2.0**40))
+
+    def _rings_seen(self, precision: float) -> float:
+        return self.slabs.expected_nodes(precision) / 2 * self.slabs.viewers / len(self.slabs.times)
+
+    @property
+    def is_exact(self) -> bool:
+        entries = self.sites.size * self.ends * self.share * self._rings_seen(1.0)
+        return self.field.is_sliced and entries < _MOST_ENTRIES
 
     def costs(self, precision: float) -> tuple[float, float]:
-        slabs = self.slabs
-        entries = self.sites.size * (self._per_set(precision) * self.waste + 4 * slabs.viewers)
-        sets = TURN / min(slabs.arc_length, TURN) * len(slabs.times) / slabs.viewers
-        nodes = min(entries, self._per_set(precision) * sets)
-        seconds = nodes * slabs.field.basis.draw_seconds(1e-3) + entries * ENTRY_SECONDS
-        return seconds, 0.02 + entries * 2e-7 + len(slabs.times) * slabs.viewers * 2e-5
+        """The seconds for a path, and to build the scheme."""
+        cuts = self.ends if self.is_exact else min(self.ends, self._even_cuts(precision))
+        cuts += self.slabs.smooth_cuts(TURN, precision)
+        entries = self.sites.size * self._rings_seen(precision) * (1 + cuts * self.share)
+        nodes = min(entries, cuts * self.slabs.expected_nodes(precision) / 2)
+        seconds = nodes * self.field.basis.draw_seconds(1e-3) + entries * ENTRY_SECONDS
+        return seconds, 0.02 + entries * (3e-7 + 2e-8 * self.field.highest_order)
 
-    def scheme(self, precision: float, totals: Array | None) -> tuple[SparseScheme, Array]:
-        """The scheme and its ∫f at each site, which is brought to the `totals` of its time if they are given."""
-        slabs, per_set = self.slabs, self._per_set(precision)
-        nodes = slabs.rule(max(precision, 0.1 / per_set))
-        instant = nodes.anchor + nodes.offset
-        reach = np.diff(np.concatenate([instant[:1], (instant[1:] + instant[:-1]) / 2, instant[-1:]]))
-        shares = np.clip(reach / self.depth, 0, 1) if len(nodes) > 8 else np.ones(len(nodes))
-        counts = np.ceil(np.minimum(per_set * shares * TURN / min(slabs.arc_length, 1), 2.0**50))
-        counts = counts.astype(np.int64) + 4 * slabs.field.highest_order + 1
-        step = max(1, int(len(nodes) * _ENTRIES_AT_ONCE / (self.sites.size * per_set * self.waste)))
-        blocks, measures, entries = [csr_array((self.sites.size, 0))], [np.zeros(0)], 0
+    def scheme(self, precision: float) -> SparseScheme:
+        nodes = self.slabs.rule(precision)
+        precision = max(precision, FINEST)
+        step = max(1, int(len(nodes) * _SECONDS_AT_ONCE / self.costs(precision)[1]))
+        blocks, measures, entries = [csc_array((self.sites.size, 0))], [np.zeros(0)], 0
         for first in range(0, len(nodes), step):
-            rows = slice(first, first + step)
-            block, measure = self._block(nodes.take(rows), counts[rows], first)
+            block, measure = self._block(nodes.take(slice(first, first + step)), first, precision)
             entries += block.nnz
-            budget.require("the cloud of nodes", seconds=entries * 2e-7, floats=6.0 * entries)
+            budget.require("the cloud of nodes", seconds=entries * 3e-7, floats=6.0 * entries)
             blocks.append(block)
             measures.append(measure)
-        integrand, measure = hstack(blocks, "csr"), np.concatenate(measures)
-        if totals is not None:
-            measure *= matched(measure, integrand, totals.repeat(np.diff(_runs(slabs, self.sites))))
-        return SparseScheme(measure, integrand, ()), integrand @ measure
+        return SparseScheme(np.concatenate(measures), csr_array(hstack(blocks, "csc")), ())
 
-    def _block(self, nodes: Nodes, counts: Array, first: int) -> tuple[csr_array, Array]:
+    def _cells(self, ends: Array, count: int, first: int, precision: float) -> tuple[Array, Array]:
+        """The sorted middles of the cells of `count` rings, and their lengths. A place is ring + i·angle."""
+        ends, most = np.unique(ends), self._even_cuts(precision)
+        sharp = self.is_exact | (np.bincount(ends.real.astype(np.intp), minlength=count) <= most)
+        counts = np.maximum(self.slabs.smooth_cuts(TURN, precision), np.where(sharp, 1, most))
+        budget.require("the cloud of nodes", floats=12.0 * float(counts.sum(dtype=float)))
+        tick, ring = expand(np.zeros(count, np.intp), counts)
+        even = ring + 1j * (tick + (first + ring + 0.5) * GOLDEN % 1) * TURN / counts[ring]
+        cuts = np.union1d(even, ends[sharp[ends.real.astype(np.intp)]])
+        starts = np.searchsorted(cuts, np.arange(count + 1))
+        following = np.roll(cuts.imag, -1)
+        following[starts[1:] - 1] = cuts.imag[starts[:-1]] + TURN
+        middles = cuts.real + 1j * ((cuts.imag + following) / 2 % TURN)
+        order = np.argsort(middles)
+        return middles[order], (following - cuts.imag)[order]
+
+    def _block(self, nodes: Nodes, first: int, precision: float) -> tuple[csc_array, Array]:
         seen, runs = Seen(self.slabs, nodes.anchor, nodes.offset), _runs(self.slabs, self.sites)
         if not seen.terms:
-            return csr_array((self.sites.size, 0)), np.zeros(0)
+            return csc_array((self.sites.size, 0)), np.zeros(0)
         widest = np.max([term.widest for term in seen.terms], axis=0)
         site, pair = expand(runs[seen.time], np.where(widest > 0, runs[seen.time + 1], runs[seen.time]))
-        ring = seen.node[pair]
-        count, half = counts[ring], widest[pair] * counts[ring] / TURN
-        centre = wrapped(self.sites.points[site, 1]) * count / TURN - (first + ring + 0.5) * _GOLDEN % 1
-        low = np.ceil(centre - half).astype(np.int64)
-        high = low + np.where(widest[pair] == math.pi, count, np.ceil(centre + half).astype(np.int64) - low)
+        ring, centre, widest = seen.node[pair], wrapped(self.sites.points[site, 1]), widest[pair]
+        edges = np.concatenate([term.edges for term in seen.terms])[:, pair]
+        ends = ring + 1j * (np.stack([centre - edges, centre + edges]) % TURN)
+        middles, lengths = self._cells(ends[:, (edges > 0) & (edges < math.pi)].ravel(), len(nodes), first, precision)
+        starts = np.searchsorted(middles, np.arange(len(nodes) + 1))
+        low, high = (np.searchsorted(middles, ring + 1j * ((centre + side * widest) % TURN)) for side in (-1, 1))
+        count = np.diff(starts)[ring]
+        wraps = (centre - widest) % TURN > (centre + widest) % TURN
+        high = np.where(widest == math.pi, low + count, high + count * wraps)
         budget.require("the cloud of nodes", floats=14.0 * float((high - low).sum()))
-        tick, owner = expand(low, high)
-        distances = distance((tick - centre[owner]) * TURN / count[owner])
+        cell, owner = expand(low, high)
+        cell -= count[owner] * (cell >= starts[ring + 1][owner])
+        distances = distance(middles.imag[cell] - centre[owner])
         values = np.sum([term.values(pair[owner], distances) for term in seen.terms], axis=0)
-        starts = np.cumsum(counts) - counts
-        used, column = np.unique(starts[ring[owner]] + tick % count[owner], return_inverse=True)
-        measure = (nodes.weight * TURN / counts)[np.searchsorted(starts, used, side="right") - 1]
-        return csr_array((values, (site[owner], column)), (self.sites.size, len(used))), measure
+        used = np.bincount(cell, minlength=len(middles)) > 0
+        block = csc_array((values, (site[owner], np.cumsum(used)[cell] - 1)), (self.sites.size, int(used.sum())))
+        return block, (nodes.weight[middles.real.astype(np.intp)] * lengths)[used]
 
 
 class CircleShotNoise(Sampler):
@@ -132,7 +154,9 @@ class CircleShotNoise(Sampler):
         edges = np.unique(np.concatenate(marks).clip(least, last))
         middles, heights = (edges[1:] + edges[:-1]) / 2, self.field.density(edges)
         live = slabs.highs > slabs.lows
-        watched = np.searchsorted(np.sort(slabs.lows[live]), middles) > np.searchsorted(np.sort(slabs.highs[live]), middles)
+        watched = np.searchsorted(np.sort(slabs.lows[live]), middles) > np.searchsorted(
+            np.sort(slabs.highs[live]), middles
+        )
         return edges, np.where(watched, np.fmax(heights[1:], heights[:-1]), 0.0)
 
     @cached_property
@@ -152,7 +176,11 @@ class CircleShotNoise(Sampler):
         time = self.edges[stair] + (mass - self.masses[stair]) / self.heights[stair]
         if self.field.activity.constant is None:
             time = time[rng.random(count) * self.heights[stair] < self.field.activity(time)]
-        angle, path, size = TURN * rng.random(len(time)), rng.integers(paths, size=len(time)), self.jumps.draw(rng, len(time))
+        angle, path, size = (
+            TURN * rng.random(len(time)),
+            rng.integers(paths, size=len(time)),
+            self.jumps.draw(rng, len(time)),
+        )
         values, drives = np.zeros((paths, self.sites.size)), self.field.drives(self.slabs.times)
         spans = np.searchsorted(time, np.stack([self.slabs.lows, self.slabs.highs], axis=1))
         for now, (first, stop), (sites, angles) in zip(self.slabs.times, spans, self._circles, strict=True):

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from ambitengine import budget
 from ambitengine.arrays import Array
+from ambitengine.functions.measures import integral
 from ambitengine.models.circle.arcs import Across
 from ambitengine.models.circle.geometry import CircleGeometry, at_times
 from ambitengine.models.sections import Instants
@@ -18,6 +18,9 @@ from ambitengine.sampling.ranges import expand
 
 FINEST = 1e-8
 """The least precision that is asked of an arc that moves."""
+
+GOLDEN = (math.sqrt(5) - 1) / 2
+"""Even cells are shifted by this much more on each ring, so that their errors cancel."""
 
 _PAIRS_AT_ONCE = 2**17
 
@@ -79,12 +82,29 @@ class Slabs:
             budget.checkpoint()
             yield slice(first, first + step)
 
+    def smooth_cuts(self, arc: float, precision: float) -> int:
+        """The cells on an arc of this length that follow the integrand where it is smooth."""
+        waves = self.field.highest_order / 3 + self.field.is_swept / self.arc_length / 2
+        return max(1, math.ceil(min(arc * waves / math.sqrt(precision), 2.0**40)))
+
     def expected_nodes(self, precision: float) -> float:
         smooth = self.field.has_fixed_arcs
         return 4.0 * len(self.times) + (0 if smooth else 2 / math.sqrt(precision)) * len(self.times) / self.viewers
 
+    def _slices(self) -> Nodes:
+        """One node between each two breaks, which is exact."""
+        domain = self.domain
+        assert domain.breaks is not None
+        edges = np.unique(
+            np.nan_to_num(np.append(domain.breaks, [domain.low, domain.high])).clip(domain.low, domain.high)
+        )
+        weight = integral(self.field.activity, edges[:-1], edges[1:])
+        return Nodes(np.zeros(len(weight), np.intp), edges[:-1], np.diff(edges) / 2, weight).take(weight > 0)
+
     def rule(self, precision: float) -> Nodes:
         """Nodes whose weights hold the activity."""
+        if self.field.is_sliced:
+            return self._slices()
         # The covariance at any gap has a kink where two arcs begin to meet. A ripple in the logarithm of the width
         # makes the rule as dense as that needs, wherever the widths move.
         ripple = 0.3 / math.sqrt(max(precision, FINEST))
@@ -107,20 +127,3 @@ class Slabs:
         kept = np.flatnonzero((weight > 0) & np.isfinite(weight))
         kept = kept[np.argsort((nodes.anchor + nodes.offset)[kept])]
         return Nodes(nodes.group, nodes.anchor, nodes.offset, weight).take(kept)
-
-
-def matched(measure: Array, sums: csr_array, wanted: Array) -> Array:
-    """Factors near 1 for the measures of some nodes that make `sums` (times, nodes) @ measure what is `wanted`.
-
-    The mean comes right this way with no change to the integrand, so that counts stay whole and signs are kept.
-    """
-    from scipy.sparse.linalg import lsqr  # Slow to import.
-
-    root, scale = np.sqrt(measure), np.fmax(abs(sums) @ measure, 1e-300)
-    gap = (wanted - sums @ measure) / scale
-    system = sums.multiply(root).multiply(1 / scale[:, None]).tocsr()
-    if not (len(measure) and np.isfinite(gap).all() and np.isfinite(system.data).all() and system.nnz):
-        return np.ones(len(measure))
-    unit = np.abs(system.data).max()
-    change = lsqr(system / unit, gap, atol=1e-8, btol=1e-8, iter_lim=200)[0] / unit / root
-    return 1 + np.nan_to_num(change).clip(-0.5, 0.5)

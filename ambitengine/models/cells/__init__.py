@@ -1,0 +1,1 @@
+"""Integrals of a model over the cells of a grid, for the cox model."""

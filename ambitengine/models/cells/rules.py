@@ -1,0 +1,190 @@
+"""Rules along one axis for the double integral of a covariance over pairs of cells.
+
+The covariance is interpolated in the lag, on panels that suit it. One set of its values then gives both the true
+integral and the sum over any sub-samples of the cells: only the weights differ.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy.sparse import block_diag, csr_array
+
+from ambitengine import budget
+from ambitengine.arrays import Array
+from ambitengine.numerics.quadrature import gauss_legendre
+
+_MOST_PANELS = 400
+_MOST_LAGS = 2**18
+
+
+@dataclass(frozen=True)
+class Effort:
+    lags: int
+    """Nodes on a panel of lags. Every other one makes the rule that estimates the error."""
+    places: int
+    """Nodes on a piece of a cell, along an axis that is not stationary; likewise."""
+    tolerance: float
+
+
+@cache
+def _to_chebyshev(count: int) -> Array:
+    return np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts2(count), count - 1))
+
+
+def _nodes(low: Array, high: Array, count: int) -> Array:
+    return low[:, None] + (high - low)[:, None] * (chebyshev.chebpts2(count) + 1) / 2
+
+
+def composite(edges: Array, order: int) -> tuple[Array, Array]:
+    """Gauss nodes and weights between sorted edges."""
+    abscissae, weights = gauss_legendre(order)
+    half = np.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + half * (1 + abscissae)).ravel(), (half * weights).ravel()
+
+
+def mean_rule(count: int, pieces: int) -> tuple[Array, Array]:
+    """Fejér's nodes inside the pieces of (0, 1), and the (2, n) weights of all of them and of every other one."""
+    inside, weights = chebyshev.chebpts2(count + 2)[1:-1], np.zeros((2, count))
+    for row, used in enumerate((slice(None), slice(1, None, 2))):
+        degrees = np.arange(len(inside[used]))
+        means = np.where(degrees % 2, 0.0, 1 / (1 - (degrees - degrees % 2) ** 2.0))
+        weights[row, used] = np.linalg.solve(chebyshev.chebvander(inside[used], degrees[-1]).T, means)
+    return ((np.arange(pieces)[:, None] + (inside + 1) / 2) / pieces).ravel(), np.tile(weights, pieces) / pieces
+
+
+def lag_panels(covariance: Callable[[Array], Array], span: float, width: float, effort: Effort) -> Array:
+    """Edges from 0 to `span` between which a polynomial follows the covariance, for cells of about this width."""
+    ladder = span * 0.25 ** np.arange(math.ceil(math.log(span / width, 4)) + 16)[::-1]
+    found = covariance(np.append(0.0, ladder))
+    fallen = np.flatnonzero(np.abs(found[1:] - found[0]) > found[0] / 2)
+    length = ladder[max(fallen[0] - 1, 0)] if len(fallen) else span
+    edges = np.append(0.0, ladder[ladder >= length])
+    low, high, allowed = edges[:-1], edges[1:], effort.tolerance * abs(found[0]) * min(length, width)
+    count = max(effort.lags, 5)
+    while len(low) and len(edges) < _MOST_PANELS:
+        budget.checkpoint()
+        values = covariance(_nodes(low, high, count).ravel()).reshape(-1, count)
+        tail = np.abs(values @ _to_chebyshev(count)[-2:].T).max(axis=1)
+        rough = (tail * np.minimum(high - low, width) > allowed) & (high - low > 1e-12 * np.maximum(high, length))
+        low, high = low[rough], high[rough]
+        middle = np.where(low > 0, (low + high) / 2, high / 4)
+        edges, low, high = np.union1d(edges, middle), np.append(low, middle), np.append(middle, high)
+    return edges
+
+
+def _spread(edges: Array, count: int, lags: Array, masses: Array, stride: int) -> Array:
+    """Weights on the panels' nodes that give Σ mass·C(lag), using every `stride`-th node."""
+    panel = (np.searchsorted(edges, lags, side="right") - 1).clip(0, len(edges) - 2)
+    where = (2 * (lags - edges[panel]) / np.diff(edges)[panel] - 1).clip(-1, 1)
+    used = (count - 1) // stride + 1
+    shares = chebyshev.chebvander(where, used - 1) @ _to_chebyshev(used) * masses[:, None]
+    nodes = panel[:, None] * (count - 1) + stride * np.arange(used)
+    return np.bincount(nodes.ravel(), shares.ravel(), (len(edges) - 1) * (count - 1) + 1)
+
+
+@dataclass(frozen=True)
+class _Pair:
+    """Two cells: the start and width of the first, and the second's offset from it and its width."""
+
+    start: float
+    width: float
+    offset: float
+    other: float
+
+    @property
+    def corners(self) -> Array:
+        return self.offset + np.unique([-self.width, 0, self.other - self.width, self.other])
+
+    def shared(self, lags: Array) -> tuple[Array, Array]:
+        """The range within the first cell of the points that have a partner in the second at each lag."""
+        return (self.offset - lags).clip(0, self.width), (self.offset + self.other - lags).clip(0, self.width)
+
+    def continuous(self, edges: Array, order: int) -> tuple[Array, Array]:
+        """Lags and masses, adding up to 1, that are exact for polynomials between `edges`."""
+        corners = self.corners
+        lags, weights = composite(np.union1d(corners, edges[(edges > corners[0]) & (edges < corners[-1])]), order)
+        low, high = self.shared(lags)
+        return lags, weights / self.other * (high - low) / self.width
+
+    def discrete(self, count: int, others: int) -> tuple[Array, Array] | None:
+        """The same for the middles of equal parts of the cells; None if they are too many to list."""
+        step, other_step = self.width / count, self.other / others
+        if count == others and abs(step - other_step) <= 1e-9 * step:
+            ticks = np.arange(1 - count, count)
+            return self.offset + step * ticks, (count - np.abs(ticks)) / count / count
+        if count * others > _MOST_LAGS:
+            return None
+        lags = self.offset + other_step * (np.arange(others) + 0.5) - step * (np.arange(count)[:, None] + 0.5)
+        return lags.ravel(), np.full(lags.size, 1 / lags.size)
+
+
+class AxisRule:
+    """For the pairs of cells (`first`, `second`) between `edges`. Weights give means over the two cells.
+
+    `pieces` is None along a stationary axis, and otherwise the number of pieces that a cell needs. A covariance that
+    is `even` in this axis's lag is read at positive lags alone.
+    """
+
+    def __init__(
+        self, edges: Array, cells: tuple[Array, Array], panels: Array, pieces: int | None, even: bool, effort: Effort
+    ) -> None:
+        self.effort, self.even, self.pieces, widths = effort, even, pieces, np.diff(edges)
+        first, second = np.sort(cells, axis=0) if even else cells
+        rows = np.column_stack([edges[first], widths[first], edges[second] - edges[first], widths[second]])
+        keys = (rows[:, 1:] / widths.min()).round(9) if pieces is None else np.column_stack([first, second])
+        _, chosen, index = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        self.index, self.cells = index.ravel(), (first[chosen], second[chosen])
+        """The row of the weights that each given pair has, and the cells of each row."""
+        budget.require("the integrals over pairs of cells", seconds=1e-3 * len(chosen))
+        self.pairs = [_Pair(*row) for row in rows[chosen].tolist()]
+        self.signed, self.origin = np.union1d(panels, -panels), float(edges[0])
+        self.places, self.shares = mean_rule(effort.places, pieces or 1)
+        shared = panels if even else self.signed
+        self.panels = [shared if pieces is None else self._own_panels(pair, pieces) for pair in self.pairs]
+
+    def _own_panels(self, pair: _Pair, pieces: int) -> Array:
+        corners = pair.corners
+        marks = np.append(self.signed, np.linspace(corners[0], corners[-1], 2 * pieces + 1))
+        slack = 1e-9 * (corners[-1] - corners[0])
+        marks = marks[(np.abs(marks[:, None] - corners).min(axis=1) > slack) | (np.abs(marks) < slack)]
+        return np.union1d(corners, marks[(marks > corners[0]) & (marks < corners[-1])])
+
+    def _lags(self, panels: Array) -> Array:
+        return np.append(_nodes(panels[:-1], panels[1:], self.effort.lags)[:, :-1], panels[-1])
+
+    @property
+    def size(self) -> int:
+        counts = [(len(panels) - 1) * (self.effort.lags - 1) + 1 for panels in self.panels]
+        return counts[0] if self.pieces is None else sum(counts) * len(self.places)
+
+    def coordinates(self) -> Array:
+        """(size, 2): the two points of each node."""
+        if self.pieces is None:
+            lags = self._lags(self.panels[0])
+            return self.origin + np.column_stack([np.maximum(-lags, 0), np.maximum(lags, 0)])
+        found = []
+        for pair, panels in zip(self.pairs, self.panels, strict=True):
+            lags = self._lags(panels)[:, None]
+            low, high = pair.shared(lags)
+            here = low + (high - low) * self.places
+            found.append(pair.start + np.column_stack([here.ravel(), (here + lags).ravel()]))
+        # Just inside the axis, at whose start an intensity may be singular.
+        return np.maximum(np.concatenate(found), self.origin + 1e-9 * self.pairs[0].width)
+
+    def weights(self, counts: Array | None = None, coarse: bool = False) -> csr_array:
+        """(rows, size): for the true integral, or for each cell's `counts` sub-samples."""
+        rows = []
+        for pair, panels, first, second in zip(self.pairs, self.panels, *self.cells, strict=True):
+            budget.checkpoint()
+            listed = None if counts is None else pair.discrete(int(counts[first]), int(counts[second]))
+            cuts = self.signed if self.pieces is None else panels
+            lags, masses = listed or pair.continuous(cuts, self.effort.lags // 2 + 2)
+            row = _spread(panels, self.effort.lags, np.abs(lags) if self.even else lags, masses, 1 + coarse)
+            rows.append(row if self.pieces is None else np.outer(row, self.shares[int(coarse)]).ravel())
+        if self.pieces is None:
+            return csr_array(np.array(rows))
+        return csr_array(block_diag([row[None] for row in rows], "csr"))
