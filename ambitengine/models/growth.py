@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Annotated, Literal, Self
 
@@ -33,8 +34,9 @@ _LOG_OF_ZERO = -1e5
 
 
 class Growth(LinkedModel):
-    """The radius at time t and angle φ. Z(t, φ) = level(t) + the terms, all on one basis with measure activity(s) ds dθ.
+    """The radius at time t and angle φ. Z(t, φ) = level(t) + the terms, all on one basis.
 
+    The basis has the measure activity(s) ds dθ on s ≥ 0.
     The output is profile(φ)·link(Z), or profile(φ)·link(initial(φ) + ∫₀ᵗ Z) if Z drives the rate.
     Jónsdóttir, Schmiegel and Jensen, "Lévy-based growth models".
     """
@@ -108,10 +110,15 @@ class Growth(LinkedModel):
 
     @cached_property
     def latent(self) -> Latent:
-        if self.profile.constant == 1 or self.link == "exp":
+        if self.link == "exp" and (self.profile.constant, self.initial.constant) != (1, 0):
+            # Prices take a copy with no level and no link for Y itself, which this one is not. They do so only
+            # for a precision below this.
+            return replace(self.integral, least_precision=1e-9)
+        if self.profile.constant == 1:
             return self.integral
         low, high = self.profile.bounds(0, TURN)
-        return Profiled(self.integral, self._factor, (low, high) if self.link == "identity" else (low**0.5, high**0.5))
+        bounds = (low, high) if self.link == "identity" else (low**0.5, high**0.5)
+        return Profiled(self.basis, self.integral, self._factor, bounds)
 
     def _profiled(self, level: Estimate, angles: Array) -> Estimate:
         factor = self._factor(angles)

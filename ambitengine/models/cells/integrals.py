@@ -156,7 +156,7 @@ class CellIntegrals:
     def table(
         self, covariance: Covariance, cells: Sequence[tuple[Array, Array]], efforts: Sequence[Effort], seconds: float
     ) -> "CovarianceTable":
-        """For these pairs of cells along each axis, with the first of the efforts that takes about `seconds` or less."""
+        """For these pairs of cells along each axis, with the first effort that takes about `seconds` or less."""
         centre, _ = self.busiest(covariance)
         each = self.latent.pair_seconds if isinstance(self.latent, Integral) else _USUAL_PAIR_SECONDS
         for effort in efforts:

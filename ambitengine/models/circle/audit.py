@@ -30,12 +30,13 @@ class Audit:
         around = np.unique([0, count - 1]) if sites.steps[1] else np.arange(count)
         first = [starts, starts[:-1], (starts[:, None] + around).ravel()]
         second = [starts, starts[1:], (starts[:, None] + (around + 1) % count).ravel()]
-        spaced = np.concatenate([np.geomspace(1, count, 16) - 1, np.linspace(0, count - 1, 9)])
+        breadth = 1 if self.field.is_curved else 4
+        spaced = np.concatenate([np.geomspace(1, count, 4 * breadth) - 1, np.linspace(0, count - 1, 2 * breadth + 1)])
         gaps = np.unique(spaced.round().astype(int))
-        for row in np.unique(np.linspace(0, rows - 1, 4).round().astype(int)):
-            for other in {row, min(row + 1, rows - 1), (row + rows) // 2}:
-                first.append(np.full(len(gaps), starts[row]))
-                second.append(starts[other] + gaps)
+        for row in np.unique(np.linspace(rows - 1, 0, breadth).round().astype(int)):
+            for other in {row, max(row - 1, 0), row // 2}:
+                first.append(np.full(len(gaps), starts[other]))
+                second.append(starts[row] + gaps)
         return np.concatenate(first), np.concatenate(second)
 
     @cached_property

@@ -44,7 +44,7 @@ class Drive(ABC):
         """`across` gives something other than `Arcs`."""
         return False
 
-    @property
+    @cached_property
     def is_curved(self) -> bool:
         """Each value of a swept integrand takes a search or a quadrature of its own."""
         return False
@@ -126,11 +126,15 @@ class RateDrive(Drive):
     def _is_plain(self) -> bool:
         return self.term.constants is not None and self.term.weight.constant is not None
 
-    @property
+    @cached_property
     def is_curved(self) -> bool:
         term = self.term
         shapes = (term.from_lag, term.to_lag, term.width) if term.width_of == "both" else ()
-        return self.is_swept and not (self._is_plain and all(shape.constant is not None for shape in shapes))
+        if not (self.is_swept and self._is_plain and all(shape.constant is not None for shape in shapes)):
+            return self.is_swept
+        # Where an arc turns smoothly, the integrand has a square root in the distance.
+        changes = np.diff(term.width(term.width.probes(1e-300, term.longest_lag)).clip(0, math.pi))
+        return bool((term.width.scales or term.width.periods) and (changes > 1e-12).any() and (changes < -1e-12).any())
 
     @property
     def seconds(self) -> float:

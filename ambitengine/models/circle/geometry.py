@@ -16,6 +16,7 @@ from ambitengine.functions.measures import knots_within
 from ambitengine.models.circle.arcs import Across, Arcs, distance, wrapped
 from ambitengine.models.circle.around import Circles
 from ambitengine.models.circle.drives import Drive, RadiusDrive, RateDrive
+from ambitengine.models.circle.meetings import with_meetings
 from ambitengine.models.circle.terms import HUGE, Term, Window
 from ambitengine.models.existence import Extremity
 from ambitengine.models.integral import LARGEST_COUNT, Functional
@@ -45,6 +46,7 @@ class CircleGeometry(SectionedIntegral):
     activity: Function
     rate: bool
     """The terms drive the rate of growth, so the integrand is the integral of theirs over time."""
+    least_precision: float = 1e-12
 
     @cached_property
     def live_terms(self) -> dict[int, Term]:
@@ -114,6 +116,14 @@ class CircleGeometry(SectionedIntegral):
     def is_swept(self) -> bool:
         return self.rate and any(term.width_of != "time" for term in self.live_terms.values())
 
+    @cached_property
+    def is_curved(self) -> bool:
+        return any(drive.is_curved for drive in self.drives(np.ones(1)))
+
+    @property
+    def precision(self) -> float:
+        return _FINEST_CURVED if self.is_curved else self.least_precision
+
     @property
     def is_flat(self) -> bool:
         """Around the circle, the integrand is a step function."""
@@ -173,7 +183,7 @@ class CircleGeometry(SectionedIntegral):
         lagged = [f for term in terms for f in (*term.harmonics, *([term.width] if term.width_of == "lag" else []))]
         timed = [self.activity, *(term.width for term in terms if term.width_of == "time")]
         timed += [f for term in terms if self.rate for f in (term.weight, term.from_lag, term.to_lag)]
-        return Domain(
+        domain = Domain(
             low,
             high,
             np.concatenate([*breaks, knots_within(marks[np.isfinite(marks)], low, high)], axis=1),
@@ -182,6 +192,10 @@ class CircleGeometry(SectionedIntegral):
             scales=tuple({scale for function in (*lagged, *timed) for scale in function.scales}),
             periods=tuple({period for function in (*lagged, *timed) for period in function.periods}),
         )
+        if self.has_fixed_arcs or self.is_swept:
+            return domain
+        with np.errstate(all="ignore"):
+            return with_meetings(domain, groups, list(terms))
 
     def density(self, time: Array) -> Array:
         return np.maximum(self.activity(time), 0)
@@ -195,9 +209,7 @@ class CircleGeometry(SectionedIntegral):
         return [drive.across(now, time, lags.ravel()) for drive in self.drives(instants.groups[:, :, 0])]
 
     def integrate(self, groups: Array, functional: Functional, tolerance: float = quadrature.TOLERANCE) -> Estimate:
-        if any(drive.is_curved for drive in self.drives(np.ones(1))):
-            tolerance = max(tolerance, _FINEST_CURVED)
-        return super().integrate(groups, functional, tolerance)
+        return super().integrate(groups, functional, max(tolerance, self.is_curved * _FINEST_CURVED))
 
     def section(
         self, instants: Instants, functional: Functional, tolerance: float, resolution: Resolution | None

@@ -30,7 +30,9 @@ class CircleIntegral(CircleGeometry):
     def power_integral(self, sites: Sites, power: int) -> Array:
         if power != 1:
             return super().power_integral(sites, power)
-        return sites.tabulate(lambda points: self.totals(points[:, 0]), self.stationary_axes, self.kinks)
+        return sites.tabulate(
+            lambda points: self.totals(points[:, 0]), self.stationary_axes, self.kinks, self.precision
+        )
 
     def fast_samplers(self, sites: Sites, tolerance: float) -> Iterator[Option[Sampler]]:
         return _Choice(self, sites, tolerance).options()

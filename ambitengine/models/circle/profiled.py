@@ -1,18 +1,25 @@
-"""A random field times a function of the angle."""
+"""An integral on the circle times a function of the angle."""
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from ambitengine.arrays import Array
 from ambitengine.bases import Support
-from ambitengine.models.latent import Latent
+from ambitengine.models.circle.geometry import CircleGeometry
+from ambitengine.models.circle.terms import HUGE
+from ambitengine.models.existence import Extremity
+from ambitengine.models.integral import Functional, Integral
 from ambitengine.models.sites import Sites
-from ambitengine.models.target import Target
+from ambitengine.models.target import Resolution, Target
 from ambitengine.numerics.combinatorics import Order
 from ambitengine.numerics.estimate import Estimate
-from ambitengine.sampling.sampler import Mapped, Sampler
+from ambitengine.numerics.quadrature import TOLERANCE
+from ambitengine.sampling.sampler import Mapped, Option, Sampler
+from ambitengine.sampling.scheme import MatrixScheme, Scheme
 
 
 def scaled_support(own: Support, low: float, high: float) -> Support:
@@ -25,35 +32,67 @@ def scaled_support(own: Support, low: float, high: float) -> Support:
 
 
 @dataclass(frozen=True)
-class Profiled(Latent):
-    inner: Latent
+class Profiled(Integral):
+    inner: CircleGeometry
     factor: Callable[[Array], Array]
     """Of the angle."""
     bounds: tuple[float, float]
+
+    def integrate(self, groups: Array, functional: Functional, tolerance: float = TOLERANCE) -> Estimate:
+        def scaled(factors: Array, integrands: Array) -> Array:
+            return functional(factors[:, None] * integrands)
+
+        return Estimate.join(
+            [
+                self.inner.integrate(group[None], partial(scaled, self.factor(group[:, 1])), tolerance)
+                for group in groups
+            ]
+        )
 
     def cumulants(self, groups: Array, orders: Sequence[Order]) -> Estimate:
         factors = np.prod(self.factor(groups[..., 1]) ** np.array(orders)[:, None], axis=2)
         return (self.inner.cumulants(groups, orders) * factors).replaced(factors == 0, 0.0)
 
-    def log_laplace(self, groups: Array, z: Array) -> Estimate:
-        return Estimate.join([self.inner.log_laplace(group[None], z * self.factor(group[:, 1])) for group in groups])
-
     def sampler(self, sites: Sites, target: Target) -> Sampler:
-        factors = np.broadcast_to(self.factor(sites.along(1)), sites.shape).ravel()
+        factors = self._at(sites)
         return Mapped(self.inner.sampler(sites, target), lambda values: values * factors, sites.size)
 
+    def direct_scheme(self, sites: Sites, tolerance: float, resolution: Resolution | None) -> Option[Scheme]:
+        option = self.inner.direct_scheme(sites, tolerance, resolution)
+
+        def build() -> Scheme | None:
+            scheme = option.build()
+            assert isinstance(scheme, MatrixScheme)
+            scheme.integrand = scheme.integrand * self._at(sites)[:, None]
+            return scheme
+
+        return replace(option, build=build)
+
+    def _at(self, sites: Sites) -> Array:
+        return np.broadcast_to(self.factor(sites.along(1)), sites.shape).ravel()
+
     @property
+    def extremities(self) -> Sequence[Extremity]:
+        return self.inner.extremities
+
+    @property
+    def integrand_range(self) -> tuple[float, float]:
+        corners = [a * b if a and b else 0.0 for a in self.inner.integrand_range for b in self.bounds]
+        limit = math.inf if any(end.integrand.grows for end in self.extremities) else HUGE
+        return max(min(corners), -limit), min(max(corners), limit)
+
+    @cached_property
     def support(self) -> Support:
         return scaled_support(self.inner.support, *self.bounds)
 
     @property
-    def tail_index(self) -> float:
-        return self.inner.tail_index
+    def precision(self) -> float:
+        return self.inner.precision
 
     @property
-    def is_gaussian(self) -> bool:
-        return self.inner.is_gaussian
+    def pair_seconds(self) -> float:
+        return self.inner.pair_seconds
 
     @property
-    def kinks(self) -> Array | None:
+    def kinks(self) -> Array:
         return self.inner.kinks

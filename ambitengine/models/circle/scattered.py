@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy.sparse import csc_array, csr_array, hstack
@@ -32,7 +33,7 @@ def _runs(slabs: Slabs, sites: Sites) -> Array:
 
 
 class Cloud:
-    """Each ring is cut where the sites' arcs end, or evenly if those are too many. A site sums the cells that it sees."""
+    """Each ring is cut where the sites' arcs end, or evenly if those are too many. A site sums what it sees."""
 
     def __init__(self, slabs: Slabs, sites: Sites) -> None:
         self.slabs, self.sites, self.field = slabs, sites, slabs.field
@@ -163,7 +164,7 @@ class CircleShotNoise(Sampler):
     def _circles(self) -> list[tuple[Array, Array]]:
         """For each time, its sites in the order of their angles, and those angles."""
         runs, circles = _runs(self.slabs, self.sites), []
-        for first, stop in zip(runs[:-1], runs[1:], strict=True):
+        for first, stop in pairwise(runs):
             angles = wrapped(self.sites.at(np.arange(first, stop))[:, 1])
             order = np.argsort(angles)
             circles.append((first + order, angles[order]))
