@@ -1,10 +1,9 @@
 """The radius of a star-shaped object that grows."""
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -94,6 +93,12 @@ class Growth(LinkedModel):
     def integral(self) -> CircleIntegral:
         return CircleIntegral(self.basis, self.terms, self.activity, self.drives == "rate")
 
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        """Prices take off the link, mean and level together to get Y itself, so the profile and start go with them."""
+        if update == {"link": "identity", "mean": None, "level": ZERO}:
+            update = {**update, "profile": ONE, "initial": ZERO}
+        return super().model_copy(update=update, deep=deep)
+
     # The profile is moved inside the link, where every operation sees it: p·(l + Y) = pl + pY,
     # p·(l + Y)² = (√p·l + √p·Y)² and p·exp(l + Y) = exp(log p + l + Y).
 
@@ -110,11 +115,7 @@ class Growth(LinkedModel):
 
     @cached_property
     def latent(self) -> Latent:
-        if self.link == "exp" and (self.profile.constant, self.initial.constant) != (1, 0):
-            # Prices take a copy with no level and no link for Y itself, which this one is not. They do so only
-            # for a precision below this.
-            return replace(self.integral, least_precision=1e-9)
-        if self.profile.constant == 1:
+        if self.profile.constant == 1 or self.link == "exp":
             return self.integral
         low, high = self.profile.bounds(0, TURN)
         bounds = (low, high) if self.link == "identity" else (low**0.5, high**0.5)

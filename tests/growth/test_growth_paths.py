@@ -59,7 +59,7 @@ def samplers(described, sites, methods, tolerance):
         (growth(of("gaussian", mean=0.5, variance=2), CONE, WAVES), ["periodic_circulant"]),
         (growth(NIG, WINDOW), ["periodic_fft", "lattice"]),
         (growth(INVERSE_GAUSSIAN, CONE), ["periodic_fft", "lattice"]),
-        (growth(POISSON, WAVES, CONE, activity=of("power", exponent=-0.5)), ["shot_noise"]),
+        (growth(POISSON, WAVES, {**WINDOW, "weight": -0.5}, activity=of("power", exponent=-0.5)), ["shot_noise"]),
         (growth(POISSON, SHRINKING, drives="rate"), ["shot_noise", "periodic_fft"]),
         (growth(POISSON, CONE, drives="rate"), ["lattice"]),
     ],

@@ -46,7 +46,6 @@ class CircleGeometry(SectionedIntegral):
     activity: Function
     rate: bool
     """The terms drive the rate of growth, so the integrand is the integral of theirs over time."""
-    least_precision: float = 1e-12
 
     @cached_property
     def live_terms(self) -> dict[int, Term]:
@@ -122,7 +121,7 @@ class CircleGeometry(SectionedIntegral):
 
     @property
     def precision(self) -> float:
-        return _FINEST_CURVED if self.is_curved else self.least_precision
+        return _FINEST_CURVED if self.is_curved else super().precision
 
     @property
     def is_flat(self) -> bool:
