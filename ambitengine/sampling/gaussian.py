@@ -54,35 +54,46 @@ class Factored(Sampler):
 
 
 class _Torus:
-    """The Fourier transforms of real fields with an even period on each axis. Modes cover half of the first axis."""
+    """The Fourier transforms of real fields with an even period on each axis.
+
+    Modes come in rows, one for each frequency up to half the last axis's period.
+    """
 
     def __init__(self, halves: Sequence[int]) -> None:
         self.period = tuple(2 * half for half in halves)
-        self.rows = self.period[0]
+        self.mirrors = [np.minimum(np.arange(period), period - np.arange(period)) for period in self.period[:-1]]
 
     def spectrum(self, covariance: Array) -> Array:
-        """Of an even sequence given up to half the period, in the layout that `unfolded` and `covariance` take."""
-        return fft.dctn(covariance, type=1)
+        """By rows, of an even sequence given up to half the period."""
+        return fft.dctn(np.moveaxis(covariance, -1, 0), type=1)
 
     def covariance(self, spectrum: Array) -> Array:
-        return fft.idctn(spectrum, type=1)
+        return np.moveaxis(fft.idctn(spectrum, type=1), 0, -1)
 
-    def unfolded(self, values: Array) -> Array:
-        """One for each mode."""
-        for axis, period in enumerate(self.period[1:], start=1):
-            values = values.take(np.minimum(np.arange(period), period - np.arange(period)), axis)
-        return values
+    def unfolded(self, rows: Array) -> Array:
+        """Rows of the spectrum, with a value for each mode."""
+        for axis, mirror in enumerate(self.mirrors, start=1):
+            rows = rows.take(mirror, axis)
+        return rows
+
+    def store(self, paths: int, shape: tuple[int, ...]) -> Array:
+        """Room for all the rows that `across` gives, laid out to suit `along`."""
+        return np.moveaxis(np.empty((paths, *shape[:-1], self.period[-1] // 2 + 1), complex), -1, 1)
 
     def across(self, modes: Array, rows: slice, shape: tuple[int, ...]) -> Array:
-        """Some rows of (paths, …) modes, transformed in place along the other axes and cut down to the grid."""
-        for axis, count in enumerate(shape[1:], start=2):
+        """Some (paths, rows, …) modes, transformed in place within each row and cut down to the grid."""
+        for axis, count in enumerate(shape[:-1], start=2):
             modes = fft.ifft(modes, axis=axis, norm="forward", overwrite_x=True)
             modes = modes[(slice(None),) * axis + (slice(count),)]
         return modes
 
-    def along(self, modes: Array, size: int) -> Array:
-        """All the rows that `across` gave, transformed to (paths, size) values."""
-        return fft.irfft(modes, self.rows, axis=1, norm="forward").reshape(len(modes), -1)[:, :size]
+    def along(self, store: Array, shape: tuple[int, ...]) -> Array:
+        """The last transform, which gives (paths, sites) values."""
+        lines = np.moveaxis(store, 1, -1).reshape(-1, store.shape[1])
+        values, count = np.empty((len(lines), shape[-1])), max(4, _MODES_IN_CACHE // store.shape[1])
+        for first in range(0, len(lines), count):
+            values[first : first + count] = fft.irfft(lines[first : first + count], norm="forward")[:, : shape[-1]]
+        return values.reshape(len(store), -1)
 
 
 class _Helix(_Torus):
@@ -107,11 +118,17 @@ class _Helix(_Torus):
 
     def covariance(self, spectrum: Array) -> Array:
         modes = self.across(spectrum[None].astype(complex), slice(None), ())
-        return self.along(modes, self.period[0] // 2 + 1)[0] / self.period[0]
+        return self.along(modes, (self.period[0] // 2 + 1,))[0] / self.period[0]
+
+    def store(self, paths: int, shape: tuple[int, ...]) -> Array:
+        return np.empty((paths, *self.twist.shape), complex)
 
     def across(self, modes: Array, rows: slice, shape: tuple[int, ...]) -> Array:
         modes = fft.ifft(modes, norm="forward", overwrite_x=True)
         return np.multiply(modes, self.twist[rows], out=modes)
+
+    def along(self, store: Array, shape: tuple[int, ...]) -> Array:
+        return fft.irfft(store, axis=1, norm="forward").reshape(len(store), -1)[:, : shape[0]]
 
 
 class Circulant(Sampler):
@@ -141,7 +158,8 @@ class Circulant(Sampler):
         spectrum /= 2 * cells
         # The real transform keeps only the real part of its first and last rows.
         spectrum[[0, -1]] *= 2
-        self.amplitude = self.torus.unfolded(np.sqrt(spectrum, out=spectrum))
+        self.amplitude = np.sqrt(spectrum, out=spectrum)
+        self.modes = len(self.amplitude) * self.torus.unfolded(self.amplitude[:1]).size
         self.seconds, self.floats = cells * (NORMAL_SECONDS + FFT_SECONDS), 3 * cells
 
     @staticmethod
@@ -149,17 +167,15 @@ class Circulant(Sampler):
         return math.prod(2.0 * count for count in shape) * (NORMAL_SECONDS + FFT_SECONDS)
 
     def draw(self, rng: Rng, paths: int) -> Array:
-        count = max(1, _MODES_IN_CACHE // (paths * self.amplitude[0].size))
-        result = np.empty(0, complex)
+        count = max(1, _MODES_IN_CACHE * len(self.amplitude) // (paths * self.modes))
+        store = self.torus.store(paths, self.shape)
         for first in range(0, len(self.amplitude), count):
             rows = slice(first, first + count)
-            modes = rng.standard_normal((paths, *self.amplitude[rows].shape, 2)).view(complex)[..., 0]
-            modes *= self.amplitude[rows]
-            modes = self.torus.across(modes, rows, self.shape)
-            if not first:
-                result = np.empty((paths, len(self.amplitude), *modes.shape[2:]), complex)
-            result[:, rows] = modes
-        return self.torus.along(result, math.prod(self.shape))
+            amplitude = self.torus.unfolded(self.amplitude[rows])
+            modes = rng.standard_normal((paths, *amplitude.shape, 2)).view(complex)[..., 0]
+            modes *= amplitude
+            store[:, rows] = self.torus.across(modes, rows, self.shape)
+        return self.torus.along(store, self.shape)
 
 
 def _largest_gap(periodic: Array, wanted: Array) -> float:
@@ -171,7 +187,10 @@ def _largest_gap(periodic: Array, wanted: Array) -> float:
         ][: 1 + (count > held)]
         for held, count in zip(periodic.shape, wanted.shape, strict=True)
     ]
-    gaps = (periodic[own] - wanted[lags] for own, lags in (zip(*block, strict=True) for block in product(*sides)))
+    blocks = list(product(*sides))
+    if periodic.ctypes.data == wanted.ctypes.data and periodic.strides == wanted.strides:
+        blocks[0] = ((slice(1), slice(1)),) * wanted.ndim  # Up to half the period they are the same numbers.
+    gaps = (periodic[own] - wanted[lags] for own, lags in (zip(*block, strict=True) for block in blocks))
     return float(np.max([np.abs(gap, out=gap).max() for gap in gaps]))
 
 

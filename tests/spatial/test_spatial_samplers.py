@@ -71,9 +71,9 @@ def test_the_circulant_error_is_that_of_the_map_from_normals(shape, scale):
         return np.exp(-np.linalg.norm(np.indices(counts), axis=0) / scale)
 
     sampler = embed(covariance_at, shape, 1)
-    if (normals := 2 * sampler.amplitude.size) > 3000:
+    if (normals := 2 * sampler.modes) > 3000:
         sampler = type(sampler)(covariance_at(shape), covariance_at(shape))
-        normals = 2 * sampler.amplitude.size
+        normals = 2 * sampler.modes
     factor = sampler.draw(Impulses(), normals)
     points = np.indices(shape).reshape(len(shape), -1).T
     gap = np.abs(factor.T @ factor - np.exp(-np.linalg.norm(points[:, None] - points, axis=-1) / scale)).max()
@@ -85,7 +85,7 @@ def test_the_circulant_error_is_that_of_the_map_from_normals(shape, scale):
 def test_a_long_axis_wound_into_a_matrix_gives_the_same_covariance(count, scale, monkeypatch):
     monkeypatch.setattr("ambitengine.sampling.gaussian._LONGEST_PLAIN_TRANSFORM", 8)
     sampler = embed(lambda counts: bessel(2.5, np.arange(counts[0]) / scale), (count,), 1e-3)
-    factor = sampler.draw(Impulses(), 2 * sampler.amplitude.size)
+    factor = sampler.draw(Impulses(), 2 * sampler.modes)
     lags = np.abs(np.arange(count) - np.arange(count)[:, None])
     assert np.abs(factor.T @ factor - bessel(2.5, lags / scale)).max() == pytest.approx(sampler.error, abs=3e-11)
 
