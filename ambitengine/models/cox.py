@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
 from typing import ClassVar, Literal, Self
@@ -109,14 +110,15 @@ class Cox(Model):
             cells = CellIntegrals(self.source, sites.coordinates)
             if not np.isfinite(cells.volumes).all():
                 raise Refusal("these cells are too large for floating point; use other units", "/grid")
+            with suppress(NoFormula):
+                # Under heavy tails the mean says little of the counts, which are checked as they are drawn.
+                _require_countable(np.nan_to_num(cells.means.value * cells.volumes) * (self.tail_index > 2))
             return _Counts(Subsampling(cells, _SUBSAMPLING_SHARE * target.tolerance), sites.steps, target)
 
 
 class _Counts(Sampler):
     def __init__(self, plan: Subsampling, steps: Sequence[float | None], target: Target) -> None:
         cells, nodes = plan.cells, plan.nodes(plan.counts)
-        if plan.means is not None:
-            _require_countable(plan.means * cells.volumes * (cells.source.tail_index > 2))
         if any((np.diff(places) <= 0).any() for places, _ in nodes):
             raise Refusal("these cells are too narrow to be divided where they lie; shift or rescale the axis", "/grid")
         spacings = zip(steps, plan.counts, strict=True)

@@ -38,7 +38,7 @@ def triangle_cells(edges):
     return between_cells(lambda lag: lag / 2 + (np.maximum(1 - lag, 0) ** 3 - 1) / 6, np.array(edges, float))
 
 
-@pytest.mark.parametrize("edges", [[0, 3, 6, 9], [-1, -0.99, 0.5, 40, 5000], [0, 1e-3, 2e-3]])
+@pytest.mark.parametrize("edges", [[0, 3, 6, 9], [-1, -0.99, 0.5, 40, 5000], [0, 1e-3, 2e-3], [0, 1e100]])
 def test_moments_of_shot_noise_counts(edges):
     mean, covariance = second_order(cox(SHOT_NOISE), edges)
     assert mean == pytest.approx(4 * np.diff(edges))

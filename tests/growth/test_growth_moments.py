@@ -204,3 +204,17 @@ def test_functions_are_checked_where_they_are_read(drives):
         with pytest.raises(Refusal) as caught:
             moments(described, [[2.5, 0]])
         assert caught.value.pointer == pointer
+
+
+@pytest.mark.parametrize("drives", ["radius", "rate"])
+@pytest.mark.parametrize("term", [cone(to_lag=1, base_half_width=1), window(to_lag=1, harmonics=[0])])
+def test_an_empty_set_has_no_spread(term, drives):
+    found = moments(growth(term, basis=GAMMA, drives=drives), [[0, 0], [0, 1]])
+    assert not found.mean.any() and not found.covariance.any()
+
+
+def test_what_floating_point_cannot_hold_is_refused():
+    with pytest.raises(Refusal, match="lost to rounding"):
+        moments(growth(window(to_lag=1)), [[1e100, 0]])
+    with pytest.raises(Refusal, match="too large"):
+        simulate(growth(window(to_lag=1, weight=1e300)), points=[[1, 0], [2, 0]])

@@ -135,6 +135,8 @@ class CellIntegrals:
         span = float(np.maximum(edges[cells[1] + 1] - edges[cells[0]], edges[cells[0] + 1] - edges[cells[1]]).max())
 
         def lagged(lags: Array) -> Array:
+            if axis in self.stationary:
+                return along(np.zeros(len(lags)), lags)
             # The pair lies about the centre for as long as the axis has room, and moves smoothly with the lag.
             first = centre[axis] - lags * ((centre[axis] - edges[0]) / (edges[-1] - edges[0]))
             return along(np.maximum(first, edges[0] + 1e-9 * self.widths[axis][0]), first + lags)
@@ -198,10 +200,11 @@ def _applied(matrix: csr_array, values: Array, axis: int) -> Array:
 
 def covariance_matrix(cells: CellIntegrals) -> Estimate:
     """Of the integrals over the cells, in the order of the flattened grid."""
-    pairs = [np.triu_indices(cells.shape[0]), *(np.indices((n, n)).reshape(2, -1) for n in cells.shape[1:])]
-    table = cells.table(cells.covariance, [(a, b) for a, b in pairs], (*EFFORTS, LEAST_EFFORT), 3.0)
+    pairs = [np.array(np.triu_indices(cells.shape[0])), *(np.indices((n, n)).reshape(2, -1) for n in cells.shape[1:])]
+    table = cells.table(cells.covariance, [(axis[0], axis[1]) for axis in pairs], (*EFFORTS, LEAST_EFFORT), 3.0)
     fine, coarse = (table.averaged([rule.weights(coarse=half) for rule in table.rules]) for half in (False, True))
-    first, second = (np.ravel_multi_index(np.ix_(*(axis[side] for axis in pairs)), cells.shape) for side in (0, 1))
+    index = np.arange(cells.volumes.size).reshape(cells.shape)
+    first, second = (index[np.ix_(*(axis[side] for axis in pairs))] for side in (0, 1))
     volumes = cells.volumes.ravel()
     matrix = Estimate(np.empty((len(volumes),) * 2), np.empty((len(volumes),) * 2))
     upper = first <= second

@@ -58,11 +58,14 @@ def mean_rule(count: int, pieces: int) -> tuple[Array, Array]:
 
 def lag_panels(covariance: Callable[[Array], Array], span: float, width: float, effort: Effort) -> Array:
     """Edges from 0 to `span` between which a polynomial follows the covariance, for cells of about this width."""
-    ladder = span * 0.25 ** np.arange(math.ceil(math.log(span / width, 4)) + 16)[::-1]
-    found = covariance(np.append(0.0, ladder))
-    fallen = np.flatnonzero(np.abs(found[1:] - found[0]) > found[0] / 2)
+    for depth in (16, 300):
+        ladder = span * 0.25 ** np.arange(math.ceil(math.log(span / width, 4)) + depth)[::-1]
+        found = covariance(np.append(0.0, ladder))
+        fallen = np.flatnonzero(np.abs(found[1:] - found[0]) > found[0] / 2)
+        if 0 not in fallen:
+            break
     length = ladder[max(fallen[0] - 1, 0)] if len(fallen) else span
-    edges = np.append(0.0, ladder[ladder >= length])
+    edges = np.union1d(0.0, ladder[ladder >= length])
     low, high, allowed = edges[:-1], edges[1:], effort.tolerance * abs(found[0]) * min(length, width)
     count = max(effort.lags, 5)
     while len(low) and len(edges) < _MOST_PANELS:
@@ -165,7 +168,7 @@ class AxisRule:
         """(size, 2): the two points of each node."""
         if self.pieces is None:
             lags = self._lags(self.panels[0])
-            return self.origin + np.column_stack([np.maximum(-lags, 0), np.maximum(lags, 0)])
+            return np.column_stack([np.maximum(-lags, 0), np.maximum(lags, 0)])
         found = []
         for pair, panels in zip(self.pairs, self.panels, strict=True):
             lags = self._lags(panels)[:, None]

@@ -66,7 +66,7 @@ class Subsampling:
         chosen = np.unique([np.argmax(load), *([np.argmax(widths), *spread] if most > 1 else [])])
         before = np.unique(np.minimum(chosen, len(widths) - 2))[: len(widths) - 1]
         if self.dimension > 2 and axis not in self.cells.stationary:
-            chosen, before = np.argmax(load)[None], before[:0]
+            chosen, before = np.array([np.argmax(load)]), before[:0]
         return np.append(chosen, before), np.append(chosen, before + 1)
 
     def _choose(self, tolerance: float) -> None:
@@ -77,7 +77,7 @@ class Subsampling:
             if not (isinstance(latent, Integral) and latent.has_covariance):
                 raise NoFormula("the source has no finite variance")
 
-            def covariance(pairs: Array) -> Array:  # type: ignore[misc]
+            def covariance(pairs: Array) -> Array:
                 return latent.overlap(pairs[:, 0], pairs[:, 1])
 
             centre, variance = cells.busiest(covariance)

@@ -22,13 +22,13 @@ class Circles:
         self.terms, self.centres, self.highest_order = terms, centres, highest_order
         self.node_seconds = len(centres) * cost
         self.pairs = np.arange(centres.size).reshape(centres.shape)
-        widths = np.concatenate([term.edges for term in terms]).reshape(-1, *centres.shape)
+        widths = np.concatenate([term.edges.reshape(len(term.edges), *centres.shape) for term in terms])
         cuts = np.stack([centres - widths, centres + widths])
         cuts -= TURN * np.rint(cuts / TURN)
         if not swept:
             # An arc that is empty or whole has no ends; one that is swept to a point or to the antipode has a peak.
             cuts[:, (widths == 0) | (widths == math.pi)] = math.pi
-        self.cuts = cuts.reshape(-1, centres.shape[1])
+        self.cuts = cuts.reshape(2 * len(widths) * len(centres), centres.shape[1])
         self.ends = np.full(centres.shape[1], math.pi)
 
     def integrands(self, instant: Array, angle: Array) -> Array:

@@ -18,6 +18,8 @@ from ambitengine.numerics import quadrature
 from ambitengine.numerics.panels import Domain
 
 _TINY = 1e-300
+_SHORTEST_LAG = 1e-9
+"""As a share of t."""
 _RANGES_AT_ONCE = 2**13
 
 
@@ -97,6 +99,9 @@ class RadiusDrive(Drive):
             raise Refusal(
                 "from_lag must not be negative: growth cannot depend on the future", f"{self.pointer}/from_lag"
             )
+        if 0 < term.longest_lag < _SHORTEST_LAG * now.max(initial=0):
+            detail = f"lags this short are lost to rounding at t = {now.max():g}; use earlier times or longer lags"
+            raise Refusal(detail, f"{self.pointer}/to_lag")
         return np.fmax(now - term.to_lag(now), 0), np.fmax(now - term.from_lag(now), 0)
 
     def breaks(self, now: Array) -> Array:
@@ -248,8 +253,9 @@ class RateDrive(Drive):
             shares = np.concatenate([[1e-6, 1 - 1e-6], np.linspace(0, 1, round(count))])
             grid = np.sort(np.concatenate([cuts[0] + (cuts[1] - cuts[0]) * shares, bends], axis=1), axis=1)
             cuts += [bends, turns(lambda rows, age: term.arc(born[rows], age), grid)]
-        edges = np.sort(np.concatenate(cuts, axis=1).clip(cuts[0], cuts[1]), axis=1).T.reshape(-1, *low.shape)
-        low, high = edges[:-1].reshape(-1, len(time)), edges[1:].reshape(-1, len(time))
+        edges = np.sort(np.concatenate(cuts, axis=1).clip(cuts[0], cuts[1]), axis=1).T
+        edges = edges.reshape(len(edges), *low.shape)
+        low, high = np.concatenate(edges[:-1]), np.concatenate(edges[1:])
         order = np.argsort(high <= low, axis=0, kind="stable")[: (high > low).sum(axis=0).max(initial=1)]
         return np.take_along_axis(low, order, 0), np.take_along_axis(high, order, 0)
 

@@ -8,6 +8,7 @@ from functools import cache, partial
 import numpy as np
 
 from ambitengine.arrays import Array
+from ambitengine.errors import Refusal
 from ambitengine.models.circle.audit import Audit
 from ambitengine.models.circle.geometry import CircleGeometry, at_times
 from ambitengine.models.circle.rings import Dial
@@ -23,9 +24,15 @@ from ambitengine.sampling.scheme import Driven, Scheme
 @dataclass(frozen=True)
 class CircleIntegral(CircleGeometry):
     def on_live_sites(self, sites: Sites, sampler_at: Callable[[Sites], Sampler]) -> Sampler:
-        lows, highs = self.spans(np.unique(sites.coordinates[0]))
+        times = np.unique(sites.coordinates[0])
+        lows, highs = self.spans(times)
         is_void = self.activity.constant == 0 or self.basis.is_zero or self.integrand_range == (0, 0)
-        return Zero(sites.size) if is_void or not (highs > lows).any() else sampler_at(sites)
+        if is_void or not (highs > lows).any():
+            return Zero(sites.size)
+        some = at_times(times[::-1][:: 1 + len(times) // 8])
+        if self.has_covariance and not self.is_swept and not np.isfinite(self.overlap(some, some, 1e-2)).all():
+            raise Refusal("the model's variance is too large for floating point; use smaller weights", "/model/terms")
+        return sampler_at(sites)
 
     def power_integral(self, sites: Sites, power: int) -> Array:
         if power != 1:
