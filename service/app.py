@@ -1,5 +1,6 @@
 """Puts the web application together."""
 
+import threading
 from collections.abc import AsyncIterator, Sequence
 from contextlib import aclosing, asynccontextmanager
 from functools import cache
@@ -33,9 +34,19 @@ Every route below has examples that are ready to run. Errors are RFC 9457 proble
 def create_app(settings: Settings | None = None, operations: Sequence[Operation[Any, Any]] = OPERATIONS) -> FastAPI:
     chosen, metrics = settings or Settings(), Metrics()
 
+    def prepare() -> None:
+        for operation in operations:
+            operation.prepare()
+
+    def document() -> dict[str, Any]:
+        prepare()
+        return openapi.complete(outline(), operations)
+
     @asynccontextmanager
     async def lifespan(_app: FastAPI) -> AsyncIterator[dict[str, Runtime]]:
         async with aclosing(Runtime(chosen, operations, metrics)) as runtime:
+            # Validators take long to build, so the service listens first. An early request waits only for its own.
+            threading.Thread(target=prepare, name="ambit-prepare").start()
             yield {"runtime": runtime}
 
     app = FastAPIOffline(
@@ -51,11 +62,10 @@ def create_app(settings: Settings | None = None, operations: Sequence[Operation[
         middleware=[Middleware(Observer, metrics), Middleware(Guard, chosen)],
     )
     for operation in operations:
-        operation.prepare()
         routes.add_operation(app.router, operation)
     job_routes.add_routes(app.router, operations)
     app.include_router(routes.about)
 
     outline = app.openapi
-    app.openapi = cache(lambda: openapi.complete(outline(), operations))  # type: ignore[method-assign]
+    app.openapi = cache(document)  # type: ignore[method-assign]
     return app

@@ -1,6 +1,7 @@
 """The `ambitengine` command."""
 
 import argparse
+import gc
 import sys
 from collections.abc import Sequence
 
@@ -78,3 +79,6 @@ def _prepare_process(settings: Settings) -> None:
     log_as_json(settings.log_level)
     # A request takes the interpreter's lock dozens of times, and by default waits 5 ms for each behind a computation.
     sys.setswitchinterval(5e-4)
+    # A full collection stops every thread. Keep the modules out of it, and run few while a large body is read.
+    gc.freeze()
+    gc.set_threshold(50_000)

@@ -5,12 +5,16 @@ import math
 import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
+
+import orjson
 
 from service.problems import Problem, json_pointer
 
 _MAX_FIELDS = 1000
 """Far more than any schema has. Each unknown field costs an error report, so their number must be bounded."""
+_LONG_BODY_BYTES = 2**16
 _SURROGATE = re.compile("[\ud800-\udfff]")
 
 
@@ -22,6 +26,8 @@ class _Repeated:
 
 
 def parse_json(body: bytes, max_nesting: int) -> Any:
+    if len(body) > _LONG_BODY_BYTES and (document := _if_plainly_sound(body, max_nesting)) is not None:
+        return document
     try:
         document = json.loads(body.decode("utf-8-sig"), object_pairs_hook=_object)
     except UnicodeDecodeError as error:
@@ -34,6 +40,24 @@ def parse_json(body: bytes, max_nesting: int) -> Any:
         raise _too_deep((), max_nesting) from None
     _check(document, (), max_nesting)
     return document
+
+
+def _if_plainly_sound(body: bytes, max_nesting: int) -> Any:
+    """The document, several times faster; or None if it takes the careful way to say what, if anything, is wrong."""
+    try:
+        document = orjson.loads(body)
+    except orjson.JSONDecodeError:
+        return None
+    level, fields = [[document]], 0
+    for _ in range(max_nesting + 1):
+        items = chain.from_iterable(value.values() if type(value) is dict else value for value in level)
+        level = [item for item in items if type(item) is list or type(item) is dict]
+        sizes = [len(value) for value in level if type(value) is dict]
+        if max(sizes, default=0) > _MAX_FIELDS:
+            return None
+        fields += sum(sizes)
+    # Each field in the text has a colon, so with no colon to spare, none was repeated.
+    return document if not level and fields == body.count(b":") else None
 
 
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any] | _Repeated:

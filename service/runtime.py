@@ -44,6 +44,7 @@ class Call:
 
 
 def _call(operation: Operation[Any, Any], document: Any, format: Format, limits: Limits) -> Call:
+    operation.prepare()
     given = validate(operation.request, document)
     operation.check(given, limits)
     request = operation.with_seed(given)

@@ -1,8 +1,8 @@
 """JSON values to request objects, with pydantic's errors reworded and located by JSON pointers."""
 
+import threading
 from collections.abc import Iterator
 from difflib import get_close_matches
-from functools import cache
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
@@ -15,6 +15,8 @@ from service.problems import Fault, Problem, json_pointer
 MAX_FAULTS = 20
 
 _ModelT = TypeVar("_ModelT", bound=BaseModel)
+_validators: dict[type[BaseModel], SchemaValidator] = {}
+_building = threading.Lock()
 
 # In JSON's terms, where pydantic speaks of Python's types or does not say what to do.
 _WORDING = {
@@ -46,15 +48,20 @@ def validate(schema: type[_ModelT], document: Any) -> _ModelT:
     raise Problem.invalid(list(dict.fromkeys(_fault(error, document) for error in errors)))
 
 
-@cache
 def validator_of(schema: type[BaseModel]) -> SchemaValidator:
     """The schema's validator, changed to stop at the first bad item of each list.
 
     pydantic's own reports every item: for a million quoted numbers, that takes a gigabyte and blocks all threads.
     """
-    schema.model_rebuild()
-    # Without the flag, each class's unchanged validator would be reused.
-    return SchemaValidator(_failing_fast(schema.__pydantic_core_schema__), _use_prebuilt=False)
+    if schema not in _validators:
+        with _building:
+            if schema not in _validators:
+                schema.model_rebuild()
+                # Without the flag, each class's unchanged validator would be reused.
+                _validators[schema] = SchemaValidator(
+                    _failing_fast(schema.__pydantic_core_schema__), _use_prebuilt=False
+                )
+    return _validators[schema]
 
 
 def _failing_fast(node: Any) -> Any:

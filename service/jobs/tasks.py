@@ -22,6 +22,7 @@ Change = Callable[[Job, float], None]
 
 
 def request_of(job: Job, operation: Operation[Any, Any], bundles: Bundles) -> Schema:
+    operation.prepare()
     request = validate(operation.request, json.loads(bytes(bundles.chunk(REQUEST))))
     return request if job.seed is None else request.model_copy(update={"seed": job.seed})
 

@@ -8,6 +8,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 import orjson
+from pydantic import BaseModel
 
 from ambitengine.analysis.shards import Partial, Sharded
 from ambitengine.analysis.simulation import run_with_progress
@@ -83,10 +84,10 @@ class Operation(Generic[RequestT, ReplyT]):
         return (Format.json, *self.writers)
 
     def prepare(self) -> None:
-        """Build the validators now. On first use they would slow that request, and could race between threads."""
+        """Build the validators, if they are not built yet. Left to pydantic, threads could race to do it."""
         request: type[Schema] = self.request
         validator_of(request)
-        self.reply.model_rebuild()
+        validator_of(self.reply)
 
     def with_seed(self, request: RequestT) -> RequestT:
         """`request` itself if it fixes its reply, or else a copy with a fresh seed."""
@@ -96,8 +97,8 @@ class Operation(Generic[RequestT, ReplyT]):
 
     def key(self, request: RequestT, format: Format) -> str:
         """The same for all spellings of a request, and different whenever the reply's bytes may be."""
-        identity = [VERSION, self.name, format.name, request.model_dump(mode="json")]
-        return hashlib.sha256(orjson.dumps(identity, option=orjson.OPT_SORT_KEYS)).hexdigest()
+        identity = [VERSION, self.name, format.name, request]
+        return hashlib.sha256(orjson.dumps(identity, default=_fields_of, option=orjson.OPT_SORT_KEYS)).hexdigest()
 
     def work(self, request: RequestT) -> Work[ReplyT]:
         return self.plan(request) if self.plan else Work(_Whole(lambda: self.run(request)), lambda reply: reply)
@@ -106,6 +107,11 @@ class Operation(Generic[RequestT, ReplyT]):
         reply = self.run(request)
         refuse_infinities(reply)
         return write_json(reply) if format is Format.json else self.writers[format](request, reply)
+
+
+def _fields_of(schema: BaseModel) -> dict[str, Any]:
+    """`model_dump` would take twenty times as long over a list of points, and hold the interpreter's lock."""
+    return {name: getattr(schema, name) for name in type(schema).model_fields}
 
 
 def refuse_infinities(value: Any) -> None:

@@ -37,8 +37,15 @@ def test_what_is_not_json_is_400(client, problem, body):
     ],
     ids=lambda value: value[:30],
 )
-def test_json_that_cannot_be_a_request_is_422(client, problem, body, pointer, words):
+@pytest.mark.parametrize("padding", [0, 2**17], ids=["short", "long"])
+def test_json_that_cannot_be_a_request_is_422(client, problem, body, pointer, words, padding):
+    body += " " * padding
     assert words in faults(problem(client.post("/v1/simulate", content=body, headers=JSON), 422))[pointer]
+
+
+@pytest.mark.parametrize("document", [{"a": [[1.5, -0.0], {"b": None}], "c": "é"}, {"a:b": [":"]}, [[[[]]]], 5, None])
+def test_a_long_body_is_read_like_a_short_one(document):
+    assert repr(parse_json(json.dumps(document).encode() + b" " * 2**17, 4)) == repr(document)
 
 
 LEAVES = st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False, allow_infinity=False) | st.text()

@@ -1,0 +1,38 @@
+"""Requests generated from the OpenAPI document, valid and not, against a service on loopback."""
+
+import os
+import subprocess
+import sys
+
+CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
+
+
+def test_no_generated_request_earns_a_500_a_hang_or_an_undocumented_reply(serve, tmp_path):
+    limits = {"max_work_seconds": 1, "max_output_values": 100_000, "max_memory_bytes": 2**28}
+    client = serve(**limits, **{f"job_{name}": value for name, value in limits.items()})
+    options = {
+        "checks": CHECKS,
+        "phases": "fuzzing",
+        "max-examples": os.environ.get("FUZZ_EXAMPLES", 8),
+        "seed": os.environ.get("FUZZ_SEED", 1),
+        "request-timeout": 30,
+        "max-redirects": 0,
+        "exclude-path": "/v1/probe",
+        "suppress-health-check": "all",
+        "generation-database": "none",
+    }
+    arguments = [f"--{name}={value}" for name, value in options.items()]
+    command = [
+        sys.executable,
+        "-m",
+        "schemathesis.cli",
+        "run",
+        str(client.base_url.join("/openapi.json")),
+        "--no-shrink",
+    ]
+    environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
+    run = subprocess.run(
+        [*command, *arguments], cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=600
+    )
+    assert run.returncode == 0, run.stdout + run.stderr
+    assert 'route="/v1/simulate",status="422"' in client.get("/metrics").text
