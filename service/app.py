@@ -11,6 +11,7 @@ from fastapi_offline import FastAPIOffline
 from starlette.exceptions import HTTPException
 from starlette.middleware import Middleware
 
+from ambitengine.sampling.streams import one_blas_thread
 from ambitengine.version import VERSION
 from service import job_routes, openapi, routes
 from service.guards import Guard
@@ -47,7 +48,9 @@ def create_app(settings: Settings | None = None, operations: Sequence[Operation[
         async with aclosing(Runtime(chosen, operations, metrics)) as runtime:
             # Validators take long to build, so the service listens first. An early request waits only for its own.
             threading.Thread(target=prepare, name="ambit-prepare").start()
-            yield {"runtime": runtime}
+            # Held throughout, as in a worker: BLAS rounds differently on more threads, and its setting is process-wide.
+            with one_blas_thread():
+                yield {"runtime": runtime}
 
     app = FastAPIOffline(
         title="ambitengine",

@@ -11,6 +11,7 @@ import dramatiq
 from dramatiq.brokers.redis import RedisBroker
 from redis import Redis
 
+from ambitengine.sampling.streams import one_blas_thread
 from ambitengine.version import VERSION
 from service.cache.store import StoreError
 from service.jobs.board import Board, Keeper
@@ -53,6 +54,7 @@ def shared_board(settings: Settings) -> Board:
     return Board(RedisJobStore(client, settings.job_store_max_bytes), DramatiqQueue(client), settings)
 
 
+@one_blas_thread()
 def run_worker(settings: Settings, operations: Sequence[Operation[Any, Any]]) -> None:
     """Work on one task at a time, until SIGTERM or SIGINT."""
     board = shared_board(settings)
