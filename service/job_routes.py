@@ -12,7 +12,7 @@ from service import openapi
 from service.formats import Content, Format
 from service.job_schemas import JobReply, JobRequest
 from service.jobs.record import Job
-from service.messages import attended, client_has, content_response, format_for, read_json_body, runtime_of
+from service.messages import attended, client_has, content_response, format_for, read_request, runtime_of
 from service.operations.base import Operation
 from service.problems import Fault, Problem
 from service.validation import validate
@@ -31,13 +31,13 @@ def add_routes(router: APIRouter, operations: Sequence[Operation[Any, Any]]) -> 
 
 async def submit_job(request: Request) -> Response:
     """Run any operation in the background, under larger limits. A seeded request that is sent again finds its job."""
-    runtime, body = runtime_of(request), await read_json_body(request)
+    runtime, body = runtime_of(request), await read_request(request)
     async with attended(request):
         given = await runtime.read(body, lambda document: validate(JobRequest, document))
         if (operation := runtime.jobs.operations.get(given.operation)) is None:
             raise Problem.at("/operation", f"give one of {', '.join(runtime.jobs.operations)}")
         try:
-            job = await runtime.submit(operation, given.request, len(body), request.state.owner)
+            job = await runtime.submit(operation, given.request, body, request.state.owner)
         except Problem as problem:
             raise _under_request(problem) from None
     return _accepted(request, job)
@@ -45,10 +45,10 @@ async def submit_job(request: Request) -> Response:
 
 async def submit_directly(request: Request, operation: Operation[Any, Any]) -> Response:
     """Answer `Prefer: respond-async` on an operation's own route."""
-    runtime, body = runtime_of(request), await read_json_body(request)
+    runtime, body = runtime_of(request), await read_request(request, operation)
     async with attended(request):
         document = await runtime.read(body, lambda document: document)
-        job = await runtime.submit(operation, document, len(body), request.state.owner)
+        job = await runtime.submit(operation, document, body, request.state.owner)
     return _accepted(request, job, {"Preference-Applied": "respond-async"})
 
 

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import AsyncIterator, Collection, Mapping
 from contextlib import asynccontextmanager
+from typing import Any, get_origin
 
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, Request
@@ -11,8 +12,9 @@ from starlette.routing import Match
 
 from ambitengine.errors import Stopped
 from service.formats import Content, Format, negotiate
+from service.operations.base import Operation
 from service.problems import CLIENT_GONE, MEDIA_TYPE, USE_A_JOB, Problem, as_problem
-from service.runtime import Runtime
+from service.runtime import Body, Runtime
 
 _BYTES_PER_WRITE = 2**19
 
@@ -60,14 +62,28 @@ async def attended(request: Request) -> AsyncIterator[None]:
         raise Stopped from None
 
 
-async def read_json_body(request: Request) -> bytes:
+async def read_request(request: Request, operation: Operation[Any, Any] | None = None) -> Body:
     media_type = request.headers.get("content-type", "").partition(";")[0].strip().lower()
-    if media_type not in ("", Format.json.value) and not media_type.endswith("+json"):
+    is_json = media_type == Format.json.value or media_type.endswith("+json")
+    if operation and operation.upload and not is_json:
+        return Body(await _read_body(request), operation.upload, _query_fields(request, operation))
+    if media_type and not is_json:
         raise Problem(415, f"send the body as JSON, with the header `Content-Type: {Format.json.value}`")
-    return await read_body(request)
+    return Body(await _read_body(request))
 
 
-async def read_body(request: Request) -> bytes:
+def _query_fields(request: Request, operation: Operation[Any, Any]) -> dict[str, str | list[str]]:
+    """A parameter is a list if its field is one, or if it is repeated, so that validation can refuse that."""
+    known = operation.request.model_fields
+    lists = {name for name, field in known.items() if get_origin(field.annotation) is tuple}
+    given: dict[str, list[str]] = {}
+    for name, value in request.query_params.multi_items():
+        given.setdefault(name, []).append(value)
+    given.pop("format", None)
+    return {name: values if name in lists or len(values) > 1 else values[0] for name, values in given.items()}
+
+
+async def _read_body(request: Request) -> bytes:
     """Refuses a declared length at once, and a chunked body as soon as it passes the limit."""
     settings = runtime_of(request).settings
     max_bytes = settings.max_body_bytes

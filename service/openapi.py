@@ -39,6 +39,7 @@ _RESULT_PROBLEMS = {
     507: "The job failed, because the job store was full.",
 }
 _NOT_MODIFIED = {"304": {"description": "The reply is the one that `If-None-Match` names."}}
+_BINARY = {"schema": {"type": "string", "format": "binary"}}
 _PREFER = "`respond-async` runs the request as a job, and answers 202."
 _HEADERS = {
     "ETag": "Names this reply. Send it as `If-None-Match` to get a 304 in place of the same bytes.",
@@ -56,15 +57,22 @@ _BINARY_HEADERS = {
 
 def describe(operation: Operation[Any, Any]) -> dict[str, Any]:
     """The arguments of `add_api_route` that document an operation."""
-    body = {"required": True, "content": {Format.json.value: _schema_of(operation.request)}}
+    content = {Format.json.value: _schema_of(operation.request)}
+    parameters = [*_reply_parameters(operation.formats), _parameter("Prefer", "header", _PREFER)]
+    if operation.upload:
+        content["application/octet-stream"] = _BINARY
+        fields = operation.request.model_fields.items()
+        parameters += [
+            _parameter(name, "query", field.description or "") for name, field in fields if name != operation.upload
+        ]
     return {
         "operation_id": operation.name,
         "summary": operation.summary,
         "description": inspect.getdoc(operation.run),
         "tags": ["operations"],
         "openapi_extra": {
-            "parameters": [*_reply_parameters(operation.formats), _parameter("Prefer", "header", _PREFER)],
-            "requestBody": body,
+            "parameters": parameters,
+            "requestBody": {"required": True, "content": content},
             "responses": _responses(operation),
         },
     }
@@ -107,6 +115,9 @@ def complete(document: dict[str, Any], operations: Sequence[Operation[Any, Any]]
         for route in document["paths"][path].values():
             # The empty entry: a service without keys needs none.
             route["security"] = [{"apiKey": []}, {}]
+    first = load_examples()[0]
+    job = {"operation": first.route.removeprefix("/v1/"), "request": first.request}
+    document["paths"]["/v1/jobs"]["post"]["requestBody"]["content"][Format.json.value]["example"] = job
     for example in load_examples():
         if example.route in document["paths"]:
             body = document["paths"][example.route]["post"]["requestBody"]["content"][Format.json.value]
@@ -131,7 +142,7 @@ def _reply_parameters(formats: Sequence[Format]) -> list[dict[str, Any]]:
 
 
 def _binary(formats: Iterable[Format]) -> dict[str, Any]:
-    return {format.value: {"schema": {"type": "string", "format": "binary"}} for format in formats}
+    return {format.value: _BINARY for format in formats}
 
 
 def _headers(texts: dict[str, str]) -> dict[str, Any]:

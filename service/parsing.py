@@ -48,7 +48,8 @@ def _if_plainly_sound(body: bytes, max_nesting: int) -> Any:
         document = orjson.loads(body)
     except orjson.JSONDecodeError:
         return None
-    level, fields = [[document]], 0
+    level: list[Any] = [[document]]
+    fields = 0
     for _ in range(max_nesting + 1):
         items = chain.from_iterable(value.values() if type(value) is dict else value for value in level)
         level = [item for item in items if type(item) is list or type(item) is dict]

@@ -16,7 +16,7 @@ from service.messages import (
     content_response,
     format_for,
     prefers_a_job,
-    read_json_body,
+    read_request,
     runtime_of,
 )
 from service.openapi import describe
@@ -32,7 +32,7 @@ def add_operation(router: APIRouter, operation: Operation[Any, Any]) -> None:
         if prefers_a_job(request):
             return await submit_directly(request, operation)
         runtime, format = runtime_of(request), format_for(request, operation.formats)
-        body = await read_json_body(request)
+        body = await read_request(request, operation)
         key = runtime.known_key(operation, body, format)
         if key and "if-none-match" not in request.headers and (stored := await runtime.cache.load(key)):
             return _reply(request, key, format, stored, hit=True)

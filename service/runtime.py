@@ -1,11 +1,12 @@
 """What a running service holds, and the way from a request's bytes to its reply's."""
 
+import base64
 import hashlib
 import json
 from collections import OrderedDict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeVar
 
@@ -29,6 +30,29 @@ _T = TypeVar("_T")
 _TRIAL_SECONDS = 0.025
 _LARGE_BODY_BYTES = 2**18
 _BODIES_REMEMBERED = 4096
+
+
+@dataclass(frozen=True)
+class Body:
+    """A request as it arrived: JSON, or a file with the fields that the query gave."""
+
+    data: bytes
+    file_field: str | None = None
+    fields: Mapping[str, str | list[str]] = field(default_factory=dict)
+
+    @property
+    def is_large(self) -> bool:
+        return len(self.data) > _LARGE_BODY_BYTES
+
+    def document(self, max_nesting: int) -> Any:
+        if self.file_field is None:
+            return parse_json(self.data, max_nesting)
+        return {**self.fields, self.file_field: base64.b64encode(self.data).decode()}
+
+    def digest(self) -> bytes:
+        digest = hashlib.sha256(ascii((self.file_field, self.fields)).encode())
+        digest.update(self.data)
+        return digest.digest()
 
 
 @dataclass(frozen=True)
@@ -65,31 +89,31 @@ class Runtime:
         self._trying = Runner("trial", 2, settings.queue_size, limits, "queue_size")
         self._keys: OrderedDict[tuple[str, Format, bytes], str] = OrderedDict()
 
-    def known_key(self, operation: Operation[Any, Any], body: bytes, format: Format) -> str | None:
+    def known_key(self, operation: Operation[Any, Any], body: Body, format: Format) -> str | None:
         """The key of a body that was admitted lately, so that a cache hit need not parse and validate it again."""
-        return self._keys.get(_spelling(operation, body, format))
+        return None if body.is_large else self._keys.get((operation.name, format, body.digest()))
 
-    async def admit(self, operation: Operation[Any, Any], body: bytes, format: Format) -> Call:
+    async def admit(self, operation: Operation[Any, Any], body: Body, format: Format) -> Call:
         call = await self.read(body, lambda document: _call(operation, document, format, self.limits))
-        if call.repeatable:
-            self._keys[_spelling(operation, body, format)] = call.key
+        if call.repeatable and not body.is_large:
+            self._keys[operation.name, format, body.digest()] = call.key
             if len(self._keys) > _BODIES_REMEMBERED:
                 self._keys.popitem(last=False)
         return call
 
-    async def read(self, body: bytes, interpret: Callable[[Any], _T]) -> _T:
-        return await self._reader(len(body)).run(lambda: interpret(parse_json(body, self.settings.max_nesting)))
+    async def read(self, body: Body, interpret: Callable[[Any], _T]) -> _T:
+        return await self._reader(body).run(lambda: interpret(body.document(self.settings.max_nesting)))
 
     async def answer(self, call: Call) -> tuple[Content, bool]:
         """The reply, and whether it is a cache hit."""
         compute = partial(self._compute, partial(call.operation.answer, call.request, call.format))
         return await self.cache.fetch(call.key, compute) if call.repeatable else (await compute(), False)
 
-    async def submit(self, operation: Operation[Any, Any], document: Any, size: int, owner: str) -> Job:
-        """Make a job of a request that was read from `size` bytes."""
+    async def submit(self, operation: Operation[Any, Any], document: Any, body: Body, owner: str) -> Job:
+        """Make a job of a request that was read from `body`."""
         limits = Limits.of_jobs(self.settings)
         try:
-            call, text = await self._reader(size).run(
+            call, text = await self._reader(body).run(
                 lambda: (_call(operation, document, Format.json, limits), json.dumps(document).encode()), limits
             )
             with suppress(Stopped):
@@ -105,8 +129,8 @@ class Runtime:
         await self.jobs.aclose()
         await self.cache.close()
 
-    def _reader(self, size: int) -> Runner:
-        return self._reading_large if size > _LARGE_BODY_BYTES else self._reading
+    def _reader(self, body: Body) -> Runner:
+        return self._reading_large if body.is_large else self._reading
 
     async def _compute(self, work: Callable[[], Content]) -> Content:
         """Work that would have to wait is first tried for a moment. Most refusals, and small replies, take no more."""
@@ -115,7 +139,3 @@ class Runtime:
             with suppress(Stopped):
                 return await self._trying.run(work, cpu_seconds=_TRIAL_SECONDS)
         return await self.computing.run(work)
-
-
-def _spelling(operation: Operation[Any, Any], body: bytes, format: Format) -> tuple[str, Format, bytes]:
-    return operation.name, format, hashlib.sha256(body).digest()

@@ -4,11 +4,11 @@ import hashlib
 import secrets
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+from typing import Annotated, Any, Generic, TypeVar
 
 import numpy as np
 import orjson
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from ambitengine.analysis.shards import Partial, Sharded
 from ambitengine.analysis.simulation import run_with_progress
@@ -21,6 +21,9 @@ from service.validation import validator_of
 
 RequestT = TypeVar("RequestT", bound=Schema)
 ReplyT = TypeVar("ReplyT", bound=Reply)
+
+File = Annotated[str, Field(pattern=r"^([A-Za-z0-9+/]{4})*([A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{3}=)?$")]
+"""A file's bytes in base64, so that a request that holds one is keyed, cached and stored like any other."""
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,9 @@ class Operation(Generic[RequestT, ReplyT]):
     """The formats besides JSON. For a job's result, the reply's arrays may be read-only maps of a file."""
     plan: Callable[[RequestT], Work[ReplyT]] | None = None
     """Lets a job spread the work over workers. `run` must be `plan(request).run()`."""
+    upload: str | None = None
+    """The request's `File` field, if it has one. A body that is not JSON is then that file, as it is, and the query
+    gives the other fields as text."""
 
     @property
     def route(self) -> str:

@@ -1,3 +1,4 @@
+import base64
 import threading
 import time
 from contextlib import ExitStack
@@ -11,7 +12,7 @@ from ambitengine.errors import NoFormula, Refusal, Stopped
 from ambitengine.schema import Index, Real, Schema
 from service.app import create_app
 from service.operations import OPERATIONS
-from service.operations.base import Operation
+from service.operations.base import File, Operation
 from service.replies import Reply
 from service.settings import Settings
 
@@ -30,6 +31,23 @@ class ProbeRequest(Schema):
     padding: Index = 0
     seed: Index | None = 0
     fail: str | None = None
+
+
+class UploadRequest(Schema):
+    file: File
+    column: str | None = None
+    where: tuple[str, ...] = ()
+
+
+class UploadReply(Reply):
+    seen: str
+
+
+def _echo(request):
+    return UploadReply(seen=repr((base64.b64decode(request.file), request.column, request.where)))
+
+
+UPLOAD = Operation("upload", "Upload", UploadRequest, UploadReply, lambda *_: None, _echo, upload="file")
 
 
 class ProbeReply(Reply):
@@ -86,7 +104,7 @@ def _start(stack, wait_until, operations, **settings):
 def serve(probe, tmp_path, wait_until):
     """A function that starts a service with the given settings, and with the probe among its operations."""
     with ExitStack() as stack:
-        operations = (*OPERATIONS, probe.operation)
+        operations = (*OPERATIONS, probe.operation, UPLOAD)
         yield lambda **settings: _start(stack, wait_until, operations, **{"data_dir": tmp_path, **settings})
         probe.gate.set()
 
@@ -112,5 +130,3 @@ def model():
 @pytest.fixture
 def simulation(model):
     return {"model": model, "grid": {"t": {"step": 0.1, "count": 20}}, "paths": 3, "seed": 1}
-
-

@@ -91,3 +91,21 @@ def test_what_does_not_exist_is_null_with_a_note(client, simulation, model):
 def test_a_path_that_overflows_is_refused(client, problem, model):
     request = {"model": {**model, "level": 1000, "link": "exp"}, "points": [0, 1]}
     problem(client.post("/v1/simulate", json=request), 422)
+
+
+def test_a_file_is_a_request_like_any_other(serve, problem, wait_until):
+    client, file, headers = serve(), b"\xff\xfe;\x00", {"content-type": "text/csv"}
+
+    def upload(query, **more):
+        return client.post(f"/v1/upload?{query}", content=file, headers=headers | more)
+
+    first = upload("column=a&where=b&format=json")
+    assert first.json() == {"seen": repr((file, "a", ("b",)))}
+    assert upload("column=z&where=b&where=c").json() == {"seen": repr((file, "z", ("b", "c")))}
+    as_json = client.post("/v1/upload", json={"file": "//47AA==", "column": "a", "where": ["b"]})
+    assert (as_json.headers["cache-status"], as_json.content) == ("ambit; hit", first.content)
+    result = upload("column=a&where=b", prefer="respond-async").headers["location"] + "/result"
+    wait_until(lambda: client.get(result).content == first.content)
+    for query, pointer in [("column=a&column=b", "/column"), ("colum=a", "/colum")]:
+        assert problem(upload(query), 422)["errors"][0]["pointer"] == pointer
+    problem(client.post("/v1/upload", json={"file": "not base64"}), 422)

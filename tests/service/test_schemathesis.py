@@ -7,9 +7,11 @@ import sys
 CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
 
 
-def test_no_generated_request_earns_a_500_a_hang_or_an_undocumented_reply(serve, tmp_path):
+def test_no_generated_request_earns_a_500_a_hang_or_an_undocumented_reply(serve, simulation, tmp_path):
     limits = {"max_work_seconds": 1, "max_output_values": 100_000, "max_memory_bytes": 2**28}
     client = serve(**limits, **{f"job_{name}": value for name, value in limits.items()})
+    job = client.post("/v1/jobs", json={"operation": "simulate", "request": simulation}).json()
+    (tmp_path / "schemathesis.toml").write_text(f'[parameters]\n"path.id" = "{job["id"]}"\n')
     options = {
         "checks": CHECKS,
         "phases": "fuzzing",
@@ -17,7 +19,7 @@ def test_no_generated_request_earns_a_500_a_hang_or_an_undocumented_reply(serve,
         "seed": os.environ.get("FUZZ_SEED", 1),
         "request-timeout": 30,
         "max-redirects": 0,
-        "exclude-path": "/v1/probe",
+        "exclude-path-regex": "probe|upload",
         "suppress-health-check": "all",
         "generation-database": "none",
     }
