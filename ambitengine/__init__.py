@@ -5,14 +5,17 @@ The public names are these, and the classes that `ambitengine.bases`, `ambitengi
 """
 
 from ambitengine import bases, functions, models
+from ambitengine.analysis.distribution import Distribution, distribution
 from ambitengine.analysis.layout import output_shape
 from ambitengine.analysis.moments import Moments, moments
+from ambitengine.analysis.scaling import Scaling, scaling
 from ambitengine.analysis.simulation import Accuracy, Plan, Simulation, Summary, plan, simulate
 from ambitengine.budget import Budget
 from ambitengine.errors import OverLimit, Refusal, Stopped
 from ambitengine.models import AnyModel
 from ambitengine.models.sites import Axis, Grid, Points
 from ambitengine.models.target import FourierMethod, Method, Tolerance
+from ambitengine.pricing import Barrier, Contract, Greeks, Position, Price, Prices, Risk, price, risk
 from ambitengine.version import VERSION
 
 __all__ = [
@@ -20,24 +23,37 @@ __all__ = [
     "Accuracy",
     "AnyModel",
     "Axis",
+    "Barrier",
     "Budget",
+    "Contract",
+    "Distribution",
     "FourierMethod",
+    "Greeks",
     "Grid",
     "Method",
     "Moments",
     "OverLimit",
     "Plan",
     "Points",
+    "Position",
+    "Price",
+    "Prices",
     "Refusal",
+    "Risk",
+    "Scaling",
     "Simulation",
     "Stopped",
     "Summary",
     "Tolerance",
     "bases",
+    "distribution",
     "functions",
     "models",
     "moments",
     "output_shape",
     "plan",
+    "price",
+    "risk",
+    "scaling",
     "simulate",
 ]

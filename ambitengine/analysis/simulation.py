@@ -244,21 +244,19 @@ def plan(
         if method == "direct" and model.axes == ("t",):
             budget.require("the direct method", seconds_per_path=size * size * PRODUCT_SECONDS)
         layout = lay_out(model, grid, points)
-        sampler = model.sampler(layout.sites, Target(tolerance or DEFAULT_TOLERANCE, method))
+        sampler = model.sampler(layout.sites, Target.asked(tolerance, method))
         budget.require("this simulation", seconds_per_path=sampler.seconds, floats=sampler.floats)
-    return Plan(model, layout, sampler, _accuracy_notes(sampler, tolerance))
+    return Plan(model, layout, sampler, accuracy_notes(sampler, tolerance))
 
 
-def _accuracy_notes(sampler: Sampler, tolerance: float | None) -> list[str]:
+def accuracy_notes(sampler: Sampler, tolerance: float | None) -> list[str]:
     if math.isnan(sampler.error):
         if tolerance is not None and not sampler.exact:
             raise Refusal(
-                "the kernel is not square integrable, so no covariance can be held to a tolerance; leave it out",
+                "the covariance is infinite or has no formula, so it cannot be held to a tolerance; leave that out",
                 "/tolerance",
             )
-        return [
-            "The kernel is not square integrable, so there is no covariance to compare and covariance_error is null."
-        ]
+        return ["The covariance is infinite for any basis, or has no formula, so covariance_error is null."]
     if math.isinf(sampler.error):
         raise Refusal("the model's variance is too large for floating point; use a smaller scale", "/model")
     if tolerance is not None and sampler.error > tolerance:

@@ -5,17 +5,18 @@ from typing import Annotated
 from pydantic import Field
 
 from ambitengine.models import nesting
-from ambitengine.models.ambit_field import AmbitField
+from ambitengine.models.ambit_field import AmbitField, FieldDrift
 from ambitengine.models.cascade import Cascade
 from ambitengine.models.cox import Cox
 from ambitengine.models.forward_curve import ForwardCurve
 from ambitengine.models.gaussian_field import GaussianField
-from ambitengine.models.growth import Growth
+from ambitengine.models.growth import Cone, Growth, Window
 from ambitengine.models.lss import Semistationary
 from ambitengine.models.modulated import Drift, Volatility
 from ambitengine.models.ou_field import OUField
 from ambitengine.models.random_constant import RandomConstant
 from ambitengine.models.rough_bergomi import RoughBergomi
+from ambitengine.models.spatial.covariances import BrownianSheet, Matern, SquaredExponential
 from ambitengine.models.subordinated_field import SubordinatedField
 from ambitengine.models.sup_ou import DiscreteRates, GammaRates, SupOU
 from ambitengine.models.trawl import Trawl
@@ -41,20 +42,26 @@ nesting.close(AnyModel)
 __all__ = [
     "AmbitField",
     "AnyModel",
+    "BrownianSheet",
     "Cascade",
+    "Cone",
     "Cox",
     "DiscreteRates",
     "Drift",
+    "FieldDrift",
     "ForwardCurve",
     "GammaRates",
     "GaussianField",
     "Growth",
+    "Matern",
     "OUField",
     "RandomConstant",
     "RoughBergomi",
     "Semistationary",
+    "SquaredExponential",
     "SubordinatedField",
     "SupOU",
     "Trawl",
     "Volatility",
+    "Window",
 ]

@@ -118,6 +118,10 @@ class LinkedModel(Model):
             return self.latent.exponential_index
         return self.latent.tail_index / (2 if self.link == "square" else 1)
 
+    def bare(self) -> Self:
+        """The model whose output is Y itself."""
+        return self.model_copy(update={"link": "identity", "mean": None, "level": ZERO})
+
     def _level_bounds(self) -> tuple[float, float]:
         if self.mean is None:
             return self.level.bounds(self.level.defined_above)

@@ -1,9 +1,9 @@
 """The radius of a star-shaped object that grows."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cached_property
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -93,11 +93,8 @@ class Growth(LinkedModel):
     def integral(self) -> CircleIntegral:
         return CircleIntegral(self.basis, self.terms, self.activity, self.drives == "rate")
 
-    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
-        """Prices take off the link, mean and level together to get Y itself, so the profile and start go with them."""
-        if update == {"link": "identity", "mean": None, "level": ZERO}:
-            update = {**update, "profile": ONE, "initial": ZERO}
-        return super().model_copy(update=update, deep=deep)
+    def bare(self) -> Self:
+        return super().bare().model_copy(update={"profile": ONE, "initial": ZERO})
 
     # The profile is moved inside the link, where every operation sees it: p·(l + Y) = pl + pY,
     # p·(l + Y)² = (√p·l + √p·Y)² and p·exp(l + Y) = exp(log p + l + Y).

@@ -44,6 +44,12 @@ class Target:
     tolerance: float = DEFAULT_TOLERANCE
     """The covariance error to aim for. A sampler that cannot reach it comes as near as it can, and says how near."""
     method: Method = "auto"
+    stated: bool = False
+    """The caller asked for this tolerance, so it is worth any work."""
+
+    @staticmethod
+    def asked(tolerance: float | None, method: Method = "auto") -> "Target":
+        return Target(tolerance or DEFAULT_TOLERANCE, method, tolerance is not None)
 
 
 @dataclass(frozen=True, eq=False)

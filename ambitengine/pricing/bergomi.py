@@ -13,13 +13,13 @@ from scipy.special import ndtr
 
 from ambitengine import budget
 from ambitengine.analysis.layout import Layout
-from ambitengine.analysis.simulation import Plan, _accuracy_notes
+from ambitengine.analysis.simulation import Plan, accuracy_notes
 from ambitengine.arrays import Array
 from ambitengine.models.rough.samplers import ConditionalSampler
 from ambitengine.models.rough.steps import Steps
 from ambitengine.models.rough_bergomi import RoughBergomi
 from ambitengine.models.sites import Sites
-from ambitengine.models.target import DEFAULT_TOLERANCE, Target
+from ambitengine.models.target import Target
 from ambitengine.numerics.estimate import Estimate
 from ambitengine.pricing.book import Strip, Underlying
 from ambitengine.pricing.contracts import Contract
@@ -47,12 +47,12 @@ class BergomiPaths:
         times = columns.points[columns.points[:, 0] > 0, 0]
         self._expiries = np.unique([each.underlying.points[0, 0] for each in strips if _is_european(each.underlying)])
         resolved = np.intersect1d([strip.underlying.points[-1, 0] for strip in strips], times)
-        steps = Steps(model.dynamics, times, resolved, _LEAST_STEPS, 1.0, Target(tolerance or DEFAULT_TOLERANCE))
+        steps = Steps(model.dynamics, times, resolved, _LEAST_STEPS, 1.0, Target.asked(tolerance))
         expiries = np.searchsorted(times, self._expiries)
         self.sampler = ConditionalSampler(steps, model.spot, len(times) < len(columns.points), expiries)
         budget.require("these paths", floats=self.sampler.floats)
         layout = Layout(Sites.grid(times), {}, (self.sampler.width,), None)
-        self.plan = Plan(model, layout, self.sampler, _accuracy_notes(self.sampler, tolerance))
+        self.plan = Plan(model, layout, self.sampler, accuracy_notes(self.sampler, tolerance))
         # The bias falls as the step to the power 3H + 1/2 in the limit, but as H + 1/2 at any affordable step.
         self.bias_share = 1 / (ConditionalSampler.COARSENING ** min(model.hurst + 0.5, 1) - 1)
 

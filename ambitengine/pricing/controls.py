@@ -12,7 +12,6 @@ import numpy as np
 from ambitengine.analysis.laws import law_of
 from ambitengine.arrays import Array
 from ambitengine.errors import NoFormula
-from ambitengine.functions import ZERO
 from ambitengine.models.base import LinkedModel, Model
 from ambitengine.numerics.estimate import Estimate
 from ambitengine.pricing.book import Underlying
@@ -96,7 +95,7 @@ class GeometricReader(Reader):
         self._loadings = loadings / np.abs(loadings).sum()
         level = model.level_at(underlying.points)
         self._level = float(level.value @ self._loadings)
-        bare = model.model_copy(update={"link": "identity", "mean": None, "level": ZERO})
+        bare = model.bare()
         law = law_of(bare, underlying.points, self._loadings)
         self._knots = np.unique(law.quantile(_KNOTS).value)
         centre = bare.cumulants(underlying.points[:, None], [(1,)])[0]

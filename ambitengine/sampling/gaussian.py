@@ -10,6 +10,7 @@ from scipy.linalg import lapack
 
 from ambitengine import budget
 from ambitengine.arrays import Array, Rng
+from ambitengine.errors import Refusal
 from ambitengine.sampling.sampler import ROUNDING, Sampler
 
 NORMAL_SECONDS = 1.2e-8
@@ -22,6 +23,11 @@ _LONGEST_PLAIN_TRANSFORM = 2**15
 _MODES_IN_CACHE = 2**15
 
 
+def _require_finite(variances: Array) -> None:
+    if not np.isfinite(variances).all():
+        raise Refusal("the model's variance is too large for floating point; use a smaller scale", "/model")
+
+
 class Factored(Sampler):
     """By pivoted Cholesky, which also takes a singular matrix and needs only as many normals as its rank."""
 
@@ -30,6 +36,7 @@ class Factored(Sampler):
     def __init__(self, covariance: Array) -> None:
         size = len(covariance)
         budget.require("factoring the covariance", seconds=self.setup_seconds(size), floats=4 * size * size)
+        _require_finite(covariance.diagonal())
         deviation = np.sqrt(np.maximum(covariance.diagonal(), 0))
         unit = np.where(deviation > 0, deviation, 1.0)
         triangle, pivots, rank, _ = lapack.dpstrf(covariance / unit / unit[:, None], tol=1e-13)

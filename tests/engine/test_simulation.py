@@ -84,6 +84,8 @@ def test_a_summary_is_that_of_the_paths_and_leaves_out_what_does_not_exist():
     [
         (trawl(of("poisson", intensity=1e16)), {"grid": GRID}, "/model/basis"),
         (trawl(of("gaussian", variance=1e6), link="exp"), {"grid": GRID, "paths": 50}, "/model"),
+        (trawl(of("gaussian", variance=1e300), kernel=1e30), {"points": [0, 1, 5]}, "/model"),
+        (trawl(of("gaussian", variance=1e300), kernel=1e30), {"grid": {"t": {"step": 1, "count": 5000}}}, "/model"),
         (trawl(), {"grid": {"x": [0]}}, "/grid/x"),
         (trawl(), {"grid": GRID, "points": [0]}, "/points"),
         (trawl(), {"grid": {"t": {"start": 1e17, "step": 1, "count": 3}}}, "/grid/t"),

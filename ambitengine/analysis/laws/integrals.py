@@ -16,6 +16,7 @@ from ambitengine.arrays import Array
 from ambitengine.bases import Basis
 from ambitengine.bases.lattice import common_span
 from ambitengine.errors import NoFormula
+from ambitengine.functions import FLAT
 from ambitengine.models.curves.law import CurveLaw
 from ambitengine.models.curves.loading import Loading
 from ambitengine.models.integral import Integral
@@ -106,15 +107,39 @@ class Integrand:
 
     @property
     def is_flat(self) -> bool:
-        low, high = self.integral.integrand_range
-        return low == high
+        return self.heights is not None
+
+    @cached_property
+    def heights(self) -> Array | None:
+        """Each point's weighted integrand, if it is constant on that point's ambit set."""
+        integral, (low, high) = self.integral, self.integral.integrand_range
+        if low == high:
+            return self.weights * low
+        if integral.basis.jump_rate == math.inf or any(
+            end.integrand.order != FLAT.order for end in integral.extremities
+        ):
+            return None
+        # A weight by time or a profile by angle differs between points, and may still leave a lattice or atoms.
+        heights = []
+        for point in self.points:
+            seen: set[float] = set()
+
+            def noted(f: Array, seen: set[float] = seen) -> Array:
+                seen.update(np.unique(f[f != 0])[:2].tolist())
+                return f * f
+
+            integral.integrate(point[None, None], noted)
+            if len(seen) > 1:
+                return None
+            heights.append(sum(seen))
+        return self.weights * heights
 
     @cached_property
     def steps(self) -> Rule | None:
         """The values of g and the measure on which it takes each, if they are few."""
-        if not self.is_flat:
+        if self.heights is None:
             return None
-        seen = [self.weights * self.integral.integrand_range[0]]
+        seen = [self.heights]
 
         def noted(g: Array) -> Array:
             seen.append(np.unique(g))
@@ -199,9 +224,10 @@ class Noise(Exponent):
         rising = not all(part.support.nonpositive for part in parts)
         falling = not all(part.support.nonnegative for part in parts)
         self.rises, self.falls = (up and rising) or (down and falling), (up and falling) or (down and rising)
-        spans, unit = [part.support.span for part in parts], common_span(integrand.weights.tolist())
-        if integrand.is_flat and unit and all(spans) and (span := common_span(span for span in spans if span)):
-            self.span = unit * span * abs(integral.integrand_range[0])
+        spans, heights = [part.support.span for part in parts], integrand.heights
+        unit = heights is not None and heights.any() and common_span(heights[heights != 0].tolist())
+        if unit and all(spans) and (span := common_span(span for span in spans if span)):
+            self.span = unit * span
         self._largest_jump, period = np.max([_resonance(part) for part in parts], axis=0)
         if self._largest_jump:
             self.pitch, self.horizon = self._largest_jump * integrand.typical, 2.5 * period / integrand.typical

@@ -10,7 +10,7 @@ from ambitengine.errors import Refusal
 from ambitengine.functions import Function
 from ambitengine.functions.measures import integral
 from ambitengine.models.rough.volterra import ConvolvedDriver, Driver, MatrixDriver, StepLaw, covariance_shape
-from ambitengine.models.target import DEFAULT_TOLERANCE, Target
+from ambitengine.models.target import Target
 from ambitengine.numerics.quadrature import gauss_legendre
 
 _MOST_STEPS = 2048
@@ -62,7 +62,7 @@ class Steps:
             law = StepLaw(dynamics.hurst, _edges(audited, audited if many else resolved, count))
             gap = self._gap(law, audited)
             # The usual aim would take several times the steps, so only a tolerance that the caller states adds any.
-            if gap <= target.tolerance or count == _MOST_STEPS or target.tolerance is DEFAULT_TOLERANCE:
+            if gap <= target.tolerance or count == _MOST_STEPS or not target.stated:
                 break
             wanted = 1.1 * max(count, len(audited)) * (gap / target.tolerance) ** (1 / (dynamics.hurst + 0.5))
             count = math.ceil(min(wanted, _MOST_STEPS))
