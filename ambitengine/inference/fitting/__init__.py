@@ -1,0 +1,1 @@
+"""Estimates of the numbers that a model leaves open."""

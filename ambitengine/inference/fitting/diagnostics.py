@@ -1,0 +1,126 @@
+"""The data's moments and correlations beside those of the fitted model."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ambitengine.arrays import Array
+from ambitengine.errors import NoFormula
+from ambitengine.inference.fitting.groups import Groups
+from ambitengine.inference.fitting.matching import Design
+from ambitengine.inference.fitting.pairs import Pairs, SecondOrder, distinct_rows
+from ambitengine.inference.fitting.sample import latent_of
+from ambitengine.inference.fitting.statistics import Transforms
+from ambitengine.models.base import Model
+
+_NAMES = ("mean", "variance", "skewness", "excess_kurtosis")
+
+
+@dataclass(frozen=True)
+class Comparison:
+    empirical: float | None
+    fitted: float | None
+    lag: tuple[float, ...] | None = None
+    theta: float | None = None
+
+
+def finite(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None
+
+
+def _cumulants(sites: Groups, model: Model) -> Array:
+    """(4, G), with NaN where one does not exist or has no formula."""
+    found = np.full((4, len(sites)), np.nan)
+    try:
+        found[:2] = Pairs(sites.sample, *sites.ends).of(model)
+        found[2:] = (latent_of(model) or model).cumulants(sites.ends[0][:, None], [(3,), (4,)]).value
+    except NoFormula:
+        pass
+    return found
+
+
+def _standardised(mean: float, second: Array, third: Array, fourth: Array) -> list[float | None]:
+    return [finite(float(each)) for each in (mean, second, third / second**1.5, fourth / second / second - 3)]
+
+
+def moments(design: Design, model: Model) -> dict[str, Comparison]:
+    """Over all the sites. Those after the mean are about the fitted level and each class's own mean."""
+    sites, sample = design.sites, design.sample
+    if not len(sites):
+        return {}
+    level, shares = sample.level(model), sites.counts / sites.counts.sum()
+    residuals = sites.values(sample.values - level)
+    own = sites.mean(residuals)
+    centred = (residuals - own[sites.labels])[sites.known]
+    mean, variance, third, fourth = _cumulants(sites, model)
+    shift, squares = shares @ sites.mean(sites.values(level)), centred * centred
+    empirical = _standardised(shift + shares @ own, squares.mean(), np.mean(squares * centred), np.mean(squares**2))
+    fitted = _standardised(
+        shift + shares @ mean, shares @ variance, shares @ third, shares @ (fourth + 3 * variance**2)
+    )
+    return {name: Comparison(*pair) for name, *pair in zip(_NAMES, empirical, fitted, strict=True)}
+
+
+def correlations(design: Design, model: Model) -> list[Comparison]:
+    """At each lag, pooled over the classes of sites."""
+    pairs, sample = design.pairs, design.sample
+    if not len(pairs):
+        return []
+    residuals = sample.values - sample.level(model)
+    first, second = (
+        side - pairs.mean(side)[pairs.labels] for side in (residuals[:, pairs.first], residuals[:, pairs.second])
+    )
+    empirical = np.array([pairs.mean(terms) for terms in (first * first, second * second, first * second)])
+    try:
+        fitted = SecondOrder(sample, pairs.ends).of(model)[2:]
+    except NoFormula:
+        fitted = np.full(empirical.shape, np.nan)
+    chosen, index = distinct_rows((pairs.lags / sample.spacings).round(6) + 0.0)
+    pooled = []
+    for table in (empirical, fitted):
+        one, other, both = (np.bincount(index, row * pairs.counts) for row in table)
+        pooled.append(both / np.sqrt(one) / np.sqrt(other))
+    return [
+        Comparison(finite(pooled[0][row]), finite(pooled[1][row]), lag=tuple(pairs.lags[chosen[row]].tolist()))
+        for row in np.argsort(chosen)
+    ]
+
+
+def moduli(transforms: Transforms, residuals: Array, model: Model) -> list[Comparison]:
+    """Of the characteristic function, for the last class of sites and for the increments."""
+    groups = transforms.groups
+    means = np.array([groups.mean(term) for term in transforms.terms(transforms.centred(residuals))])
+    empirical, fitted = np.hypot(means[::2], means[1::2]), np.exp(transforms.logarithms(model).real)
+    return [
+        Comparison(finite(seen), finite(expected), tuple(groups.lags[group].tolist()), float(theta))
+        for group in np.flatnonzero(np.append(groups.paired[1:], True))
+        for seen, expected, theta in zip(
+            empirical[:, group], fitted[:, group], transforms.arguments[:, group], strict=True
+        )
+    ]
+
+
+def misfits(design: Design, found: dict[str, Comparison], lagged: list[Comparison]) -> list[str]:
+    """Notes on gaps far too large for chance."""
+    sample, notes = design.sample, []
+    independent = sample.repeats * np.prod(np.maximum(sample.extents / sample.memories / 2, 1))
+    allowed = 0.1 + 8 / math.sqrt(independent)
+    mean, variance = (found.get(name, Comparison(None, None)) for name in _NAMES[:2])
+    if variance.empirical and variance.fitted and not design.wanders:
+        if abs(math.log(variance.fitted) - math.log(variance.empirical)) > 2 * allowed:
+            notes.append(f"its variance is {variance.fitted:.4g} and the data's is {variance.empirical:.4g}")
+        if None not in (mean.empirical, mean.fitted) and (
+            abs((mean.fitted or 0) - (mean.empirical or 0)) > 2 * allowed * math.sqrt(variance.empirical)
+        ):
+            notes.append(f"its mean is {mean.fitted:.4g} and the data's is {mean.empirical:.4g}")
+    gaps = [
+        (abs(each.empirical - each.fitted), index)
+        for index, each in enumerate(lagged)
+        if each.empirical and each.fitted is not None
+    ]
+    if gaps and max(gaps)[0] > allowed and sample.sites.is_even and not design.wanders:
+        worst = lagged[max(gaps)[1]]
+        lag = ", ".join(f"{each:g}" for each in worst.lag or ())
+        notes.append(f"at lag {lag} its correlation is {worst.fitted:.2f} and the data's is {worst.empirical:.2f}")
+    return [f"The model describes the data poorly: {'; '.join(notes)}."] if notes else []

@@ -1,0 +1,184 @@
+"""`fit`: from a model with "fit" in place of some numbers, and data, to the model that describes them best."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, get_args
+
+import numpy as np
+from pydantic import ValidationError
+
+from ambitengine import budget
+from ambitengine.arrays import Array
+from ambitengine.errors import Refusal
+from ambitengine.inference.data import Data
+from ambitengine.inference.fitting import diagnostics
+from ambitengine.inference.fitting.classes import classes_of
+from ambitengine.inference.fitting.diagnostics import Comparison, finite
+from ambitengine.inference.fitting.groups import lags_are_binned
+from ambitengine.inference.fitting.guesses import Scales, scales_of, space_for
+from ambitengine.inference.fitting.matching import Design, Matching
+from ambitengine.inference.fitting.methods import Confounded, FitMethod, Fitter, Outcome
+from ambitengine.inference.fitting.sample import Sample, is_logged
+from ambitengine.inference.fitting.search import Unsuitable
+from ambitengine.inference.fitting.space import Space
+from ambitengine.inference.fitting.statistics import Transforms
+from ambitengine.inference.fitting.template import MARK, Template, read_model
+from ambitengine.inference.fitting.uncertainty import Uncertainty, uncertainty_of
+from ambitengine.models.base import Model
+from ambitengine.models.rough_bergomi import RoughBergomi
+from ambitengine.models.subordinated_field import SubordinatedField
+
+_UNBOUNDED = 3.0
+"""A logarithm with a standard error above this is as good as at the end of its range."""
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    converged: bool
+    on_boundary: tuple[str, ...]
+    observations: int
+    scale: str
+    error_method: str
+    moments: dict[str, Comparison]
+    correlations: list[Comparison]
+    characteristic_function: list[Comparison]
+
+
+@dataclass(frozen=True)
+class Fit:
+    model: Model
+    estimates: dict[str, float]
+    """By dotted path."""
+    standard_errors: dict[str, float | None]
+    """None for an estimate on a boundary."""
+    method: str
+    diagnostics: Diagnostics
+    notes: tuple[str, ...]
+
+
+def _open(document: Any, reader: Callable[[Any], Model]) -> tuple[Template, Space, Array, Model]:
+    template = Template(document, reader)
+    space = space_for(template, Scales())
+    point, probe = space.feasible()
+    if not space.free:
+        lone = "; the last probability of a list follows from the others" if template.slots else ""
+        raise Refusal(f'nothing is left to estimate: put "{MARK}" in place of at least one number{lone}', "/model")
+    return template, space, point, probe
+
+
+def checked_template(document: Any, reader: Callable[[Any], Model] = read_model) -> dict[str, Any]:
+    """The document with its defaults filled in. Raises what `reader` does if no numbers would make it a model."""
+    with np.errstate(all="ignore"):
+        template, _, _, probe = _open(document, reader)
+    return template.filled([MARK] * len(template.slots), probe.model_dump(mode="json"))
+
+
+def _require_possible(data: Data, space: Space, point: Array, probe: Model) -> None:
+    """Refuse values that are out of the support whatever the open numbers are."""
+    try:
+        data.require_support(probe)
+    except Refusal:
+        for index, coordinate in enumerate(space.coordinates):
+            for step in (0.37,) if coordinate.unit is None else (-1234567.8, 1234567.8):
+                other = space.model(point + step * (np.arange(len(point)) == index))
+                with suppress(Refusal):
+                    data.require_support(other or probe)
+                    # Each refusal names only its first value, and this model admits them all.
+                    return
+        raise
+
+
+def _confusion(space: Space, which: Array) -> Refusal:
+    slots = [slot for slot, confused in zip(space.slots, which, strict=True) if confused]
+    *others, last = (slot.name for slot in slots)
+    if not others:
+        return Refusal(f"these data say nothing about {last}; give it a value", slots[-1].pointer)
+    detail = f"{', '.join(others)} and {last} cannot be told apart: different values describe these data equally well"
+    return Refusal(f"{detail}; give one of them a value", slots[-1].pointer)
+
+
+def fit(model: Mapping[str, Any], data: Data | Mapping[str, Any], method: FitMethod = "auto") -> Fit:
+    """Estimate each number of `model`, a model's JSON, that is given as "fit"."""
+    if method not in get_args(FitMethod):
+        raise Refusal(f"give one of {', '.join(get_args(FitMethod))}", "/method")
+    data = data if isinstance(data, Data) else Data.model_validate(data)
+    with np.errstate(all="ignore"):
+        template, space, point, probe = _open(checked_template(dict(model)), read_model)
+        if isinstance(probe, RoughBergomi):
+            detail = (
+                "the price's moments have no formula to fit by; fit an lss with the exp link to the variance instead"
+            )
+            raise Refusal(detail, "/model/type")
+        data.observations(probe)
+        data.require_variation()
+        _require_possible(data, space, point, probe)
+        budget.require("the fit", seconds=5e-6 * data.array.size, floats=120.0 * data.array.size, pointer="/data")
+        sample = Sample.of(data, probe)
+        if sample.count < (least := 8 + 3 * len(space.free)):
+            raise Refusal(f"give at least {least} values for this fit, not {sample.count}", "/data/values")
+        fitter, outcome = _solve(template, sample, probe, method)
+        return _report(fitter, outcome, data)
+
+
+def _solve(template: Template, sample: Sample, probe: Model, method: FitMethod) -> tuple[Fitter, Outcome]:
+    try:
+        space = space_for(template, scales_of(template, sample, probe))
+        start = space.feasible()[1]
+    except (ValidationError, ArithmeticError):
+        detail = "no model with the fixed numbers comes near the scale of these data; check the units of both"
+        raise Refusal(detail, "/model") from None
+    most = 24 if isinstance(start, SubordinatedField) else 120 if sample.changing else 48
+    try:
+        fitter = Fitter(space, Design(sample, classes_of(sample, template, start), most))
+        return fitter, fitter.run(method)
+    except Confounded as found:
+        raise _confusion(space, found.which) from None
+    except Unsuitable as reason:
+        if method == "auto":
+            raise Refusal(f"no method can fit this model to these data, since {reason}", "/model") from None
+        raise Refusal(f'this method cannot be used, since {reason}; use "auto"', "/method") from None
+
+
+def _standard_errors(space: Space, point: Array, uncertainty: Uncertainty) -> dict[str, float | None]:
+    values, errors = np.array(space.values(point)), np.sqrt(np.diag(uncertainty.covariance))
+    logarithmic = np.array([coordinate.unit is None for coordinate in space.coordinates])
+    loose = ~uncertainty.determined | (logarithmic & ~(errors < _UNBOUNDED))
+    steps = np.where(point + 1e-4 < space.high, 1e-4, -1e-4)
+    slopes = np.array([(space.values(point + step) - values) / step.sum() for step in np.diag(steps)])
+    sizes = np.abs(slopes).max(axis=0)
+    found = sizes * np.sqrt(np.einsum("is,ij,js->s", slopes / sizes, uncertainty.covariance, slopes / sizes))
+    found[(slopes[loose] != 0).any(axis=0)] = np.nan
+    return {slot.name: finite(error) for slot, error in zip(space.template.slots, found, strict=True)}
+
+
+def _report(fitter: Fitter, outcome: Outcome, data: Data) -> Fit:
+    space, design, solution, estimator = fitter.space, fitter.design, outcome.solution, outcome.estimator
+    values = space.values(solution.point)
+    model = space.template.model(values)
+    uncertainty = uncertainty_of(estimator, solution, design.sample, model)
+    errors = _standard_errors(space, solution.point, uncertainty)
+    on_boundary = tuple(name for name, error in errors.items() if error is None)
+    moments, correlations = diagnostics.moments(design, model), diagnostics.correlations(design, model)
+    notes, moduli = [*uncertainty.notes, *diagnostics.misfits(design, moments, correlations)], []
+    if not solution.converged:
+        notes.append("The search did not converge, so these may not be the best values; fix some of the numbers.")
+    if on_boundary:
+        notes.append(
+            f"The fit is on a boundary in {', '.join(on_boundary)}: the data push the value to the end of its range or "
+            "do not bound it, so it has no standard error. A simpler model may do as well."
+        )
+    if isinstance(estimator, Matching):
+        if design.classes.pooled or lags_are_binned(design.sample):
+            notes.append("Nearby places or lags were pooled, and each pool was compared with the model at its centre.")
+        for each in estimator.statistics:
+            moduli += diagnostics.moduli(each, estimator.residuals, model) if isinstance(each, Transforms) else []
+    try:
+        data.require_support(model)
+    except Refusal:
+        notes.append("Some values lie outside the fitted model's support, so it could not have produced them.")
+    scale, converged = "logarithm" if is_logged(model) else "output", bool(solution.converged)
+    report = Diagnostics(
+        converged, on_boundary, design.sample.count, scale, uncertainty.method, moments, correlations, moduli
+    )
+    return Fit(model, dict(zip(errors, values, strict=True)), errors, outcome.method, report, tuple(notes))

@@ -1,0 +1,194 @@
+"""The generalised method of moments: the statistics of the data against those of the model, weighted by their errors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from ambitengine.arrays import Array
+from ambitengine.inference.fitting.classes import Classes, is_replicated
+from ambitengine.inference.fitting.groups import Groups, first_site, pair_groups, site_groups
+from ambitengine.inference.fitting.pairs import SecondOrder
+from ambitengine.inference.fitting.sample import Sample, spread_of
+from ambitengine.inference.fitting.search import Criterion, Estimator, Unsuitable
+from ambitengine.inference.fitting.statistics import Means, Prediction, Shapes, Spreads, Statistics, Transforms, Trends
+from ambitengine.models.base import Model
+
+Family = Literal["means", "spreads", "shapes", "marginal_transforms", "step_transforms", "lag_transforms"]
+
+_MOST_HIGHER = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Which sites and pairs of sites are compared with the model."""
+
+    sample: Sample
+    classes: Classes
+    most_pairs: int
+
+    @cached_property
+    def sites(self) -> Groups:
+        return site_groups(self.sample, self.classes)
+
+    @cached_property
+    def pairs(self) -> Groups:
+        return pair_groups(self.sample, self.classes, self.most_pairs)
+
+    @property
+    def wanders(self) -> bool:
+        """Whether a path strays like a random walk, so that only its increments can be averaged."""
+        sample = self.sample
+        slow = all(50 * sample.memories[axis] > sample.extents[axis] for axis in sample.changing)
+        return bool(sample.changing) and slow and len(sample.axes) == 1 and not is_replicated(sample)
+
+    @cached_property
+    def anchors(self) -> Groups:
+        """The groups whose means are matched."""
+        return self.pairs.only(self.pairs.lag_ranks == 0) + first_site(self.sample) if self.wanders else self.sites
+
+    @property
+    def marginals(self) -> Groups:
+        return self.sites.only(np.full(len(self.sites), not self.wanders))
+
+    @cached_property
+    def blocks(self) -> Array:
+        """For the weights, which need many blocks more than they need independent ones."""
+        sample = self.sample
+        independent = sample.repeats * np.prod(np.maximum(sample.extents / sample.memories / 4, 1))
+        return sample.blocks(512 if sample.changing else int(np.clip(independent, 32, 256)))
+
+
+def _thinned(groups: Groups, most: int) -> Groups:
+    return groups.only(np.isin(np.arange(len(groups)), np.linspace(0, len(groups) - 1, most).round()))
+
+
+class Matching(Estimator):
+    """`start` gives the level that is taken off the data. If it is `fitted`, its means are taken off as well."""
+
+    def __init__(self, design: Design, families: Sequence[Family], start: Model, shapes: Array, fitted: bool) -> None:
+        self._design, self._sample, self._level = design, design.sample, design.sample.level(start)
+        self.residuals = design.sample.values - self._level
+        self._fitted = start if fitted and design.sample.changing else None
+        self.statistics = [each for each in self._choose(families, shapes) if len(each.groups)]
+        if not self.statistics:
+            raise Unsuitable("there are too few values, or too few pairs of them at like distances")
+        self.observed = self._observe(self.residuals)
+        self._whitener = self._whitening(self._influence(design.blocks))
+
+    def _varying(self, groups: Groups) -> Groups:
+        """Without those that hold one value only, as at the time when the noise starts."""
+        ranges = np.array([np.ptp(part) for part in groups.each(groups.values(self._sample.values))])
+        return groups.only(ranges > 1e-11 * np.nanmax(np.abs(self._sample.values)))
+
+    def _centres(self, groups: Groups) -> Array:
+        if self._fitted is not None and len(groups):
+            first, second = SecondOrder(self._sample, groups.ends).of(self._fitted)[:2]
+            return first - second * groups.paired
+        return groups.mean(groups.values(self.residuals)) * (~groups.paired | bool(self._sample.changing))
+
+    def _choose(self, families: Sequence[Family], shapes: Array) -> list[Statistics]:
+        design, sample, residuals = self._design, self._sample, self.residuals
+        anchors, marginals = design.anchors, self._varying(design.marginals)
+        centres, scale = anchors.mean(anchors.values(residuals)), spread_of(anchors.values(residuals)) or 1.0
+        # One series's own variance is biased under long memory, and its variogram at long lags says the same.
+        spread = marginals.only(np.full(len(marginals), sample.repeats >= 8 or bool(sample.changing)))
+        pairs = self._varying(design.pairs) if set(families) - {"means", "marginal_transforms"} else None
+        spread = spread + pairs if pairs is not None and "spreads" in families else spread
+        self._second_order = SecondOrder(sample, (anchors + spread).ends) if len(anchors) else None
+        chosen: list[Statistics] = []
+        if "means" in families:
+            chosen.append(Means(anchors, centres, scale, np.arange(len(anchors))))
+        if len(trends := _within(anchors, shapes)):
+            if "means" not in families:
+                centres = np.array([np.median(part) for part in anchors.each(anchors.values(residuals))])
+            chosen.append(Trends(anchors, centres, trends, residuals, np.inf if "means" in families else 2 * scale))
+        if "spreads" in families:
+            rows = len(anchors) + np.arange(len(spread))
+            chosen.append(Spreads(spread, self._centres(spread), design.classes.labels, rows))
+        transformed = marginals.only(np.full(len(marginals), "marginal_transforms" in families))
+        if pairs is not None:
+            if "shapes" in families:
+                shaped = _thinned(marginals, 4) + _thinned(pairs.only(pairs.lag_ranks % 2 == 0), 5)
+                chosen.append(Shapes(shaped, self._centres(shaped)))
+            if "step_transforms" in families or "lag_transforms" in families:
+                kept = pairs.lag_ranks % 2 == 0 if "lag_transforms" in families else pairs.lag_ranks == 0
+                transformed += _thinned(pairs.only(kept), _MOST_HIGHER)
+        return [*chosen, Transforms(transformed, residuals)] if len(transformed) else chosen
+
+    def _observe(self, residuals: Array) -> Array:
+        return np.concatenate([each.observe(residuals) for each in self.statistics])
+
+    def _influence(self, blocks: Array) -> Array:
+        return np.concatenate([each.influence(self.residuals, blocks) for each in self.statistics], axis=1)
+
+    def _whitening(self, influence: Array) -> Array:
+        """From the blocks' covariance, shrunk towards its diagonal by as much as it is noisy."""
+        if not (np.isfinite(influence).all() and np.isfinite(self.observed).all()):
+            raise Unsuitable("the statistics of these data are out of the range of floating point")
+        errors = np.linalg.norm(influence, axis=0)
+        # A statistic of one value has no spread among blocks. All are scaled so that its error is about 1.
+        errors = np.where(errors > 1e-7, errors, 1.0)
+        blocks, count = influence.shape
+        shrinkage = 0.01 + count / (count + blocks)
+        correlation = (influence / errors).T @ (influence / errors) * (1 - min(shrinkage, 1))
+        np.fill_diagonal(correlation, 1)
+        return np.linalg.inv(np.linalg.cholesky(correlation)) / errors
+
+    def predict(self, model: Model) -> Array:
+        assert self._second_order is not None
+        prediction = Prediction(model, self._sample.level(model) - self._level, self._second_order)
+        return np.concatenate([each.predict(prediction) for each in self.statistics])
+
+    def loss(self, prediction: Array) -> float:
+        return float(np.sum((self._whitener @ (prediction - self.observed)) ** 2) / 2)
+
+    def _gradient(self, gaps: Array, slopes: Array) -> Array:
+        return gaps @ self._whitener.T @ (self._whitener @ slopes.T)
+
+    def linearise(self, prediction: Array, slopes: Array) -> tuple[Array, Array]:
+        return self._gradient(prediction - self.observed, slopes), self._gradient(slopes, slopes)
+
+    def scores(self, prediction: Array, slopes: Array, blocks: Array) -> Array:
+        return self._gradient(-self._influence(blocks), slopes)
+
+    def gradient_on(self, prediction: Array, slopes: Array, values: Array) -> Array:
+        return self._gradient(prediction - self._observe(values - self._level), slopes)
+
+
+def _within(groups: Groups, shapes: Array) -> Array:
+    """An orthonormal basis, over the members, of what is left of (K, P) shapes when the groups' means are gone."""
+    if not len(groups) or not len(shapes):
+        return np.zeros((0, len(groups.labels)))
+    sizes = np.linalg.norm(shapes, axis=1)
+    members = groups.values(shapes[sizes > 0] / sizes[sizes > 0, None])
+    members = np.array([each - groups.mean(each)[groups.labels] for each in members]).reshape(members.shape)
+    _, strengths, basis = np.linalg.svd(members, full_matrices=False)
+    return basis[strengths > 1e-6] * np.sqrt(members.shape[1])
+
+
+class LevelSquares(Criterion):
+    """Least squares on the level alone, within the groups. It needs no integrals, so it finds cycles cheaply."""
+
+    def __init__(self, design: Design, robust: bool) -> None:
+        self._sample, self._groups = design.sample, design.anchors
+        values = self._groups.values(design.sample.values)
+        self._scale = spread_of(values) or 1.0
+        if robust:
+            values = np.clip(values - np.nanmedian(values), -4 * self._scale, 4 * self._scale)
+        self._roots = np.sqrt(self._groups.weights)
+        self._observed = self._scaled(np.nansum(values, axis=0) / np.maximum(self._groups.weights, 1))
+
+    def _scaled(self, members: Array) -> Array:
+        return (members - self._groups.mean(members)[self._groups.labels]) * self._roots / self._scale
+
+    def predict(self, model: Model) -> Array:
+        return self._scaled(self._groups.values(self._sample.level(model)))
+
+    def loss(self, prediction: Array) -> float:
+        return float(np.sum((prediction - self._observed) ** 2) / 2)
+
+    def linearise(self, prediction: Array, slopes: Array) -> tuple[Array, Array]:
+        return slopes @ (prediction - self._observed), slopes @ slopes.T

@@ -1,0 +1,179 @@
+"""The methods, which of them suits a model, and the way from the starting values to the best ones."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from ambitengine.arrays import Array
+from ambitengine.errors import NoFormula
+from ambitengine.inference.fitting.gaussian import GaussianLikelihood
+from ambitengine.inference.fitting.matching import Design, Family, LevelSquares, Matching
+from ambitengine.inference.fitting.pairwise import PairwiseLikelihood
+from ambitengine.inference.fitting.sample import latent_of
+from ambitengine.inference.fitting.search import Criterion, Estimator, Search, Solution, Unsuitable
+from ambitengine.inference.fitting.space import Space
+from ambitengine.inference.fitting.uncertainty import confounded, unidentified
+from ambitengine.models.base import Model
+from ambitengine.models.integral import Integral
+from ambitengine.models.subordinated_field import SubordinatedField
+from ambitengine.models.sup_ou import SupOU
+
+FitMethod = Literal["auto", "moments", "likelihood", "pairwise", "characteristic_function"]
+
+_HEAVY = 6.0
+"""Below this tail index, the errors of second moments are themselves too wild to weight by."""
+_RESTARTS = 3
+_SECOND_ORDER: tuple[Family, ...] = ("means", "spreads")
+
+
+class Confounded(Exception):
+    def __init__(self, which: Array) -> None:
+        self.which = which
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    method: str
+    estimator: Estimator
+    solution: Solution
+
+
+def _tail_index(model: Model) -> float:
+    return (latent_of(model) or model).tail_index
+
+
+def _recipes(model: Model, method: FitMethod) -> Iterator[tuple[str, tuple[Family, ...]]]:
+    """Sets of statistics, to be tried in turn until one tells the parameters apart."""
+    latent, name = latent_of(model), "characteristic_function"
+    if method == name and latent is None:
+        raise Unsuitable("the model's output has no characteristic function that can be computed")
+    if method != "moments" and latent is not None:
+        if isinstance(model, SubordinatedField):
+            yield name, ("marginal_transforms",)
+            if latent.tail_index > 2:
+                yield name, ("marginal_transforms", "spreads")
+            return
+        if latent.tail_index < _HEAVY:
+            yield name, ("marginal_transforms", "lag_transforms")
+            return
+    if not _tail_index(model) > 2:
+        raise Unsuitable("the model has no finite variance")
+    if method != name:
+        yield "moments", _SECOND_ORDER
+    if method == name or (method == "auto" and isinstance(latent, Integral) and not latent.is_gaussian):
+        # The joint transform of a superposition is a slow double integral.
+        steps: tuple[Family, ...] = () if isinstance(model, SupOU) else ("step_transforms",)
+        yield name, (*_SECOND_ORDER, "marginal_transforms", *steps)
+    elif _tail_index(model) > 4 and not model.counts_cells:
+        yield "moments", (*_SECOND_ORDER, "shapes")
+
+
+class Fitter:
+    def __init__(self, space: Space, design: Design) -> None:
+        self.space, self.design, self.sample = space, design, design.sample
+        self.point, self.start = space.feasible()
+        self._trend = np.array([slot.is_trend for slot in space.slots]) & (latent_of(self.start) is not None)
+        if self._trend.any() and len(design.anchors):
+            squares = LevelSquares(design, _tail_index(self.start) < _HEAVY)
+            if solution := Search(space, squares, self._trend).run(self.point, 1e-2, 30):
+                self.point, self.start = solution.point, self._model(solution.point)
+
+    def _model(self, point: Array) -> Model:
+        return self.space.template.model(self.space.values(point))
+
+    def run(self, method: FitMethod) -> Outcome:
+        if method in ("auto", "likelihood", "pairwise"):
+            for name in ("likelihood", "pairwise") if method == "auto" else (method,):
+                try:
+                    return self._by_likelihood(name, method == "auto")
+                except Unsuitable:
+                    if method != "auto":
+                        raise
+        return self._by_matching(method)
+
+    def _require_identified(self, criterion: Criterion, point: Array) -> None:
+        prediction = criterion.predict(self._model(point))
+        if not np.isfinite(prediction).all():
+            raise Unsuitable("the model's moments do not exist, or vanish, where the data vary")
+        if (which := unidentified(Search(self.space, criterion), point, prediction)).any():
+            raise Confounded(which)
+
+    def _by_likelihood(self, name: str, optional: bool) -> Outcome:
+        latent = latent_of(self.start)
+        estimator: GaussianLikelihood | PairwiseLikelihood
+        if name == "pairwise":
+            plain = all(slot.path[0] in ("basis", "trawl", "activity") for slot in self.space.slots)
+            estimator = PairwiseLikelihood(self.sample, self.start, plain)
+        elif latent is None or not latent.is_gaussian:
+            raise Unsuitable("it is for Gaussian models with the identity or exp link")
+        else:
+            affordable = (0.15 + 1e-6 * self.sample.values.size) * (1 if optional else 20)
+            estimator = GaussianLikelihood(self.sample, self.start, affordable)
+        try:
+            rough = self._best(self._matching(_SECOND_ORDER, self.point, False), self.point, 0.5)
+            # At a bound or far out, a likelihood may be too flat to find its way back.
+            points = [rough.point, self.point] if np.abs(rough.point).max() > 3 else [rough.point]
+        except Unsuitable:
+            points = [self.point]
+        search = Search(self.space, estimator)
+        point = min(points, key=lambda each: search.loss(search.predict(each)))
+        if isinstance(estimator, GaussianLikelihood):
+            estimator.require_conditioned(self._model(points[0]))
+        solution = search.run(point)
+        curvature = solution and estimator.linearise(solution.prediction, solution.slopes)[1]
+        if curvature is None or confounded(curvature, 1e-3).any():
+            self._require_identified(estimator, self.point)
+        if solution is None:
+            raise Unsuitable("the likelihood cannot be computed at the starting values")
+        if isinstance(estimator, GaussianLikelihood):
+            estimator.require_conditioned(self._model(solution.point))
+        return Outcome(name, estimator, solution)
+
+    def _matching(self, families: Sequence[Family], point: Array, fitted: bool) -> Matching:
+        model, shapes = self._model(point), []
+        for index in np.flatnonzero(self._trend):
+            if (moved := self.space.model(point + 1e-5 * (np.arange(len(point)) == index))) is not None:
+                shapes.append(self.sample.level(moved) - self.sample.level(model))
+        return Matching(self.design, families, model, np.array(shapes), fitted)
+
+    def _by_matching(self, method: FitMethod) -> Outcome:
+        failure: Exception | None = None
+        for name, families in _recipes(self.start, method):
+            try:
+                matching = self._matching(families, self.point, False)
+                self._require_identified(matching, self.point)
+            except Confounded as found:
+                failure = found
+                continue
+            except NoFormula as reason:
+                failure = failure or Unsuitable(str(reason))
+                continue
+            solution = self._best(matching, self.point, 1e-3)
+            if self.sample.changing and "spreads" in families:
+                # The spreads were taken about each group's own mean, which made them a little small.
+                matching = self._matching(families, solution.point, True)
+                solution = self._best(matching, solution.point, 1e-3, 0)
+            return Outcome(name, matching, solution)
+        assert failure is not None
+        raise failure
+
+    def _best(self, matching: Matching, point: Array, tolerance: float, restarts: int = _RESTARTS) -> Solution:
+        """From the start, and from others too if that ends badly in a model with room for several minima."""
+        search, shaping = Search(self.space, matching), ~self._trend
+        best = search.run(point, tolerance)
+        for shift in self.space.scattered([1.5] * restarts):
+            poor = best is None or best.loss > 10 + 2 * len(matching.observed)
+            if best is not None and best.converged and not (poor and shaping.sum() > 2):
+                break
+            other = search.run(
+                np.where(shaping, np.clip(point + shift, self.space.low, self.space.high), point), tolerance, 25
+            )
+            if other is not None and best is not None and abs(other.loss - best.loss) < 1 and best.converged:
+                break
+            if other is not None and (best is None or other.loss < best.loss):
+                best = other
+        if best is None:
+            raise Unsuitable("the model's statistics cannot be computed near the starting values")
+        return best

@@ -1,0 +1,88 @@
+"""A model's means and covariances at many pairs of places, less its level."""
+
+from functools import reduce
+
+import numpy as np
+
+from ambitengine import budget
+from ambitengine.arrays import Array
+from ambitengine.inference.fitting.sample import Sample, latent_of
+from ambitengine.models.base import Model
+from ambitengine.models.cox import Cox
+from ambitengine.models.gaussian_field import GaussianField
+
+_LAG_NODES = {1: 10, 2: 4, 3: 2, 4: 2}
+
+
+def pair_seconds(model: Model) -> float:
+    """The rough cost of one covariance."""
+    law = latent_of(model.source if isinstance(model, Cox) else model)
+    return 1e-6 if isinstance(model, GaussianField) else float(getattr(law, "pair_seconds", 2e-4))
+
+
+def distinct_rows(keys: Array) -> tuple[Array, Array]:
+    """One index for each distinct row, and which of those each row equals."""
+    rows = np.ascontiguousarray(keys).view(f"V{keys.itemsize * keys.shape[1]}").ravel()
+    return np.unique(rows, return_index=True, return_inverse=True)[1:]
+
+
+def _unit_rule(order: int) -> tuple[Array, Array]:
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    return (nodes + 1) / 2, weights / 2
+
+
+def _cell_rule(lags: int, places: int) -> Array:
+    """Rows (u, u′, weight) for the unit square, cut along its diagonal, where a covariance has its kink."""
+    (roots, outer), (shares, inner) = _unit_rule(lags), _unit_rule(places)
+    gaps = roots[:, None] ** (2 if lags > 2 else 1)
+    weights = (outer * roots ** (lags > 2))[:, None] * (1 - gaps) * inner
+    lower, upper, weights = ((1 - gaps) * shares).ravel(), ((1 - gaps) * shares + gaps).ravel(), weights.ravel()
+    weights /= 2 * weights.sum()
+    return np.concatenate([[lower, upper, weights], [upper, lower, weights]], axis=1).T
+
+
+class Pairs:
+    """Only the pairs that differ in law are put to the model."""
+
+    def __init__(self, sample: Sample, first: Array, second: Array) -> None:
+        groups = np.stack([first, second], axis=1)
+        shifted, steady = groups.copy(), sorted(sample.stationary)
+        shifted[:, :, steady] -= groups[:, :1, steady]
+        chosen, self._index = distinct_rows((shifted / sample.spacings).round(7).reshape(len(groups), -1) + 0.0)
+        self._sample, self._given, self._groups = sample, groups[chosen], shifted[chosen]
+
+    def seconds(self, model: Model) -> float:
+        return 2e-3 + len(self._groups) * pair_seconds(model) * (30 if isinstance(model, Cox) else 1)
+
+    def of(self, model: Model) -> Array:
+        """(2, pairs): the mean at the first place, and the covariance."""
+        budget.spend("the fit", self.seconds(model))
+        if isinstance(model, Cox):
+            return self._of_counts(model.source)[:, self._index]
+        return (latent_of(model) or model).cumulants(self._groups, [(1, 0), (1, 1)]).value[:, self._index]
+
+    def _of_counts(self, source: Model) -> Array:
+        """By a fixed rule over the two cells, so that the result is smooth in the parameters."""
+        sample, dimension = self._sample, len(self._sample.axes)
+        edges = sample.sites.coordinates
+        widths = np.stack([np.diff(edges[a])[np.searchsorted(edges[a], self._given[..., a])] for a in sample.axes], -1)
+        rules = [_cell_rule(_LAG_NODES[dimension], 1 if axis in sample.stationary else 2) for axis in sample.axes]
+        nodes = np.indices([len(rule) for rule in rules]).reshape(dimension, -1)
+        shares = np.stack([rule[index, :2] for rule, index in zip(rules, nodes, strict=True)], axis=-1)
+        weights = reduce(np.multiply.outer, [rule[:, 2] for rule in rules]).ravel()
+        groups = (self._groups[:, None] + widths[:, None] * shares).reshape(-1, 2, dimension)
+        found = source.cumulants(groups, [(1, 0), (1, 1)]).value.reshape(2, len(widths), -1) @ weights
+        volumes = widths.prod(axis=2)
+        means, same = found[0] * volumes[:, 0], (self._given[:, 0] == self._given[:, 1]).all(axis=1)
+        return np.array([means, found[1] * volumes[:, 0] * volumes[:, 1] + same * means])
+
+
+class SecondOrder:
+    def __init__(self, sample: Sample, ends: Array) -> None:
+        """`ends` is (2, G, D)."""
+        self.pairs = Pairs(sample, np.concatenate(ends[[0, 1, 0]]), np.concatenate(ends[[0, 1, 1]]))
+
+    def of(self, model: Model) -> Array:
+        """(5, G): the means at both ends, the variances at both, and the covariance."""
+        means, covariances = self.pairs.of(model).reshape(2, 3, -1)
+        return np.concatenate([means[:2], covariances])

@@ -1,0 +1,99 @@
+"""Coordinates without units for the numbers to estimate, with the starting values at the origin."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from pydantic import ValidationError
+
+from ambitengine import budget
+from ambitengine.arrays import Array
+from ambitengine.inference.fitting.template import Path, Slot, Template, entry
+from ambitengine.models.base import Model
+
+_REACH = 60.0
+_TRIES = 120
+
+
+@dataclass(frozen=True)
+class Coordinate:
+    """Without a unit, the value is floor + (start − floor)·eᵘ. With one it is start + unit·u, between its bounds."""
+
+    start: float
+    unit: float | None = None
+    floor: float = 0.0
+    ceiling: float = math.inf
+    reach: float = _REACH
+    """How far a logarithm may move."""
+
+    def within(self, slot: Slot) -> "Coordinate":
+        floor, ceiling = max(self.floor, slot.low), min(self.ceiling, slot.high)
+        if self.unit is None:
+            start = self.start if floor < self.start < math.inf else max(2 * floor, floor + 1)
+            return replace(self, start=min(start, (floor + ceiling) / 2), floor=floor, ceiling=ceiling)
+        return replace(self, start=min(max(self.start, floor), ceiling), floor=floor, ceiling=ceiling)
+
+    def value(self, u: float) -> float:
+        if self.unit is None:
+            return min(self.floor + (self.start - self.floor) * math.exp(u), self.ceiling)
+        return min(max(self.start + self.unit * u, self.floor), self.ceiling)
+
+    @property
+    def box(self) -> tuple[float, float]:
+        if self.unit is None:
+            return -self.reach, min(self.reach, math.log((self.ceiling - self.floor) / (self.start - self.floor)))
+        return (self.floor - self.start) / self.unit, (self.ceiling - self.start) / self.unit
+
+
+def real(start: float, unit: float, low: float = -math.inf, high: float = math.inf) -> Coordinate:
+    return Coordinate(start if math.isfinite(start) else 0.0, unit if 0 < unit < math.inf else 1.0, low, high)
+
+
+class Space:
+    """In a list of probabilities, the last one to estimate has no coordinate: it takes what the others leave."""
+
+    def __init__(self, template: Template, coordinates: Sequence[Coordinate]) -> None:
+        self.template, slots = template, template.slots
+        last = {slot.path[:-1]: index for index, slot in enumerate(slots) if slot.field == "probabilities"}
+        self._remainders: dict[Path, int] = last
+        self.free = [index for index in range(len(slots)) if index not in last.values()]
+        self.slots = [slots[index] for index in self.free]
+        self.coordinates = [coordinates[index].within(slots[index]) for index in self.free]
+        self.low, self.high = np.array([each.box for each in self.coordinates]).reshape(-1, 2).T
+
+    def values(self, u: Array) -> list[float]:
+        values = [0.0] * len(self.template.slots)
+        for index, coordinate, each in zip(self.free, self.coordinates, u.tolist(), strict=True):
+            values[index] = float(coordinate.value(each))
+        for path, index in self._remainders.items():
+            given = entry(self.template.filled(values), path)
+            values[index] = 1 - sum(each for each in given if isinstance(each, int | float))
+        return values
+
+    def model(self, u: Array) -> Model | None:
+        """None where the numbers make no model."""
+        try:
+            return self.template.model(self.values(u))
+        except (ValidationError, ArithmeticError):
+            return None
+
+    def scattered(self, widths: Sequence[float] | Array) -> Iterator[Array]:
+        """Points around the origin, the same at every call. Each moves some of the coordinates."""
+        rng = np.random.default_rng(0)
+        for width in widths:
+            moved = rng.normal(size=len(self.free)) * (rng.random(len(self.free)) < 0.7)
+            yield np.clip(width * moved, 0.98 * self.low, 0.98 * self.high)
+
+    def feasible(self) -> tuple[Array, Model]:
+        """A valid model near the origin. If there is none, raises what is wrong at the origin."""
+        origin = np.zeros(len(self.free))
+        try:
+            return origin, self.template.model(self.values(origin))
+        except ValidationError as invalid:
+            if self.free and all(error["type"] == "value_error" for error in invalid.errors()):
+                for u in self.scattered(np.geomspace(0.5, 30, _TRIES)):
+                    budget.checkpoint()
+                    if (model := self.model(u)) is not None:
+                        return u, model
+            raise

@@ -1,0 +1,211 @@
+"""The statistics that are matched, each as the data show it and as a model predicts it.
+
+Sizes are matched by their logarithms, which are nearly linear in the logarithms of the parameters.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ambitengine import budget
+from ambitengine.arrays import Array
+from ambitengine.inference.fitting.groups import Groups
+from ambitengine.inference.fitting.pairs import SecondOrder
+from ambitengine.inference.fitting.sample import latent_of, spread_of
+from ambitengine.models.base import Model
+
+_NUDGE = 1e-6
+_OCTAVES = np.array([-3, -2, -1, 0])
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """A model, with what several statistics want of it."""
+
+    model: Model
+    shift: Array
+    """(P,) its level, less the one that was taken off the data."""
+    second_order: SecondOrder
+
+    @cached_property
+    def moments(self) -> Array:
+        return self.second_order.of(self.model)
+
+
+class Statistics(ABC):
+    """Smooth functions of the groups' averages of some terms."""
+
+    def __init__(self, groups: Groups, centres: Array) -> None:
+        self.groups, self.centres = groups, centres
+
+    @abstractmethod
+    def terms(self, centred: Array) -> Iterator[Array]: ...
+
+    @abstractmethod
+    def combine(self, means: Array) -> Array:
+        """(…, statistics) from the (terms, …, G) averages."""
+
+    @abstractmethod
+    def predict(self, prediction: Prediction) -> Array: ...
+
+    def centred(self, residuals: Array) -> Array:
+        return self.groups.values(residuals) - self.centres[self.groups.labels]
+
+    def observe(self, residuals: Array) -> Array:
+        return self.combine(np.array([self.groups.mean(term) for term in self.terms(self.centred(residuals))]))
+
+    def influence(self, residuals: Array, blocks: Array) -> Array:
+        """(blocks, statistics): each block's part in their errors, to first order."""
+        parts = [(self.groups.mean(t), self.groups.influence(t, blocks)) for t in self.terms(self.centred(residuals))]
+        above, below = (self.combine(np.array([mean + by * part for mean, part in parts])) for by in (_NUDGE, -_NUDGE))
+        return (above - below) / (2 * _NUDGE)
+
+
+def _compressed(gaps: Array) -> Array:
+    """The same when small, and logarithmic when a start is far off."""
+    return 4 * np.arcsinh(gaps / 4)
+
+
+class Means(Statistics):
+    """Each group's mean, in units of `scale`."""
+
+    def __init__(self, groups: Groups, centres: Array, scale: float, rows: Array) -> None:
+        super().__init__(groups, centres)
+        self.scale, self.rows = scale, rows
+
+    def terms(self, centred: Array) -> Iterator[Array]:
+        yield centred / self.scale
+
+    def combine(self, means: Array) -> Array:
+        return means[0]
+
+    def predict(self, prediction: Prediction) -> Array:
+        first, second = prediction.moments[:2, self.rows]
+        means = first - second * self.groups.paired + self.groups.mean(self.groups.values(prediction.shift))
+        return _compressed((means - self.centres) / self.scale)
+
+
+class Trends(Statistics):
+    """Regressions on the ways in which the level can change within the groups. `limit` tames heavy tails."""
+
+    def __init__(self, groups: Groups, centres: Array, shapes: Array, residuals: Array, limit: float) -> None:
+        super().__init__(groups, centres)
+        centred = self.centred(residuals)[groups.known]
+        self.shapes, self.limit, self.scale = shapes, limit, spread_of(centred) or 1.0
+        self.gain = 1 / max(np.mean(np.abs(centred) < limit), 0.1)
+        self.shares = groups.counts / groups.counts.sum()
+
+    def terms(self, centred: Array) -> Iterator[Array]:
+        tamed = np.clip(centred, -self.limit, self.limit) * (self.gain / self.scale)
+        return (shape * tamed for shape in self.shapes)
+
+    def combine(self, means: Array) -> Array:
+        return np.moveaxis(means @ self.shares, 0, -1)
+
+    def predict(self, prediction: Prediction) -> Array:
+        shift = self.groups.values(prediction.shift) * self.groups.weights
+        return self.shapes @ shift / (self.groups.counts.sum() * self.scale)
+
+
+class Spreads(Statistics):
+    """Variances and variograms. Each lag is taken relative to the one before, which makes their errors less alike."""
+
+    def __init__(self, groups: Groups, centres: Array, classes: Array, rows: Array) -> None:
+        super().__init__(groups, centres)
+        self.rows, self.steps = rows, np.eye(len(groups))
+        latest: dict[tuple[int, int], int] = {}
+        for index, chain in enumerate(zip(classes[groups.typical[:, 0]], groups.directions, strict=True)):
+            if chain in latest and groups.sample.sites.is_even:
+                self.steps[latest[chain], index] = -1
+            latest[chain] = index
+
+    def terms(self, centred: Array) -> Iterator[Array]:
+        yield centred * centred
+
+    def combine(self, means: Array) -> Array:
+        return np.log(means[0]) @ self.steps
+
+    def predict(self, prediction: Prediction) -> Array:
+        _, _, first, second, covariance = prediction.moments[:, self.rows]
+        variogram = np.maximum(first + second - 2 * covariance, 1e-14 * first)
+        return self.combine(np.where(self.groups.paired, variogram, first)[None])
+
+
+class Shapes(Statistics):
+    """The skewness and kurtosis of values and of increments."""
+
+    def terms(self, centred: Array) -> Iterator[Array]:
+        scaled = centred / np.nanmax(np.abs(centred))
+        squares = scaled * scaled
+        return iter((squares, squares * scaled, squares * squares))
+
+    def combine(self, means: Array) -> Array:
+        return np.concatenate([np.arcsinh(means[1] / means[0] ** 1.5), np.log(means[2] / means[0] / means[0])], axis=-1)
+
+    def predict(self, prediction: Prediction) -> Array:
+        budget.spend("the fit", 0.02 * len(self.groups))
+        orders = [(total - later, later) for total in (2, 3, 4) for later in range(total + 1)]
+        law = latent_of(prediction.model) or prediction.model
+        found = law.cumulants(self.groups.ends.swapaxes(0, 1), orders).value
+        cumulants = np.zeros((5, len(self.groups)))
+        for (earlier, later), row in zip(orders, found, strict=True):
+            cumulants[earlier + later] += math.comb(earlier + later, later) * (-1.0 * self.groups.paired) ** later * row
+        return self.combine(np.array([cumulants[2], cumulants[3], cumulants[4] + 3 * cumulants[2] ** 2]))
+
+
+def _top_octave(centred: Array, unit: float) -> int:
+    """The last k before the characteristic function at 2^k / unit falls below 0.3, or atoms stop its fall."""
+    centred = centred[:: len(centred) // 4000 + 1]
+    top = math.floor(math.log2(6 * unit / np.median(np.abs(centred[centred != 0])))) if centred.any() else 0
+    octaves = np.arange(top - 6, top + 1)
+    sizes = np.abs(np.exp(1j * np.outer(2.0**octaves / unit, centred)).mean(axis=1))
+    return int(octaves[max(np.append(sizes < 0.3, True).argmax() - 1, 0)])
+
+
+class Transforms(Statistics):
+    """The characteristic function of values and of increments, as log(−log modulus) and phase, at four arguments.
+
+    Barth and Merkle, "Subordinated Gaussian random fields", section 7.3.2.
+    """
+
+    def __init__(self, groups: Groups, residuals: Array) -> None:
+        parts = list(groups.each(groups.values(residuals)))
+        super().__init__(groups, np.array([np.median(part) for part in parts]))
+        # Not a round multiple of a spread, which on a lattice could make an argument a whole turn.
+        unit = 1.1 * spread_of(parts[0])
+        tops = [_top_octave(part - centre, unit) for part, centre in zip(parts, self.centres, strict=True)]
+        self.arguments = 2.0 ** (_OCTAVES[:, None] + tops) / unit
+
+    def terms(self, centred: Array) -> Iterator[Array]:
+        wave = np.exp(1j * self.arguments[0, self.groups.labels] * centred)
+        for _ in _OCTAVES:
+            yield from (wave.real, wave.imag)
+            wave = wave * wave
+
+    def combine(self, means: Array) -> Array:
+        return self._of_logarithms(np.log(means[::2] + 1j * means[1::2]))
+
+    def _of_logarithms(self, logs: Array) -> Array:
+        sizes = np.log(np.maximum(-logs.real, 1e-300))
+        return np.concatenate([sizes[0], *np.diff(sizes, axis=0), *_compressed(logs.imag)], axis=-1)
+
+    def logarithms(self, model: Model) -> Array:
+        """(arguments, G) of the characteristic functions of Y."""
+        latent, logs = latent_of(model), np.zeros(self.arguments.shape, complex)
+        assert latent is not None
+        for paired in np.unique(self.groups.paired):
+            chosen = self.groups.paired == paired
+            distinct, index = np.unique(self.arguments[:, chosen], return_inverse=True)
+            points = self.groups.ends[: 1 + paired, chosen].swapaxes(0, 1)
+            budget.spend("the fit", 2e-3 + len(distinct) * len(points) * float(getattr(latent, "pair_seconds", 1e-4)))
+            found = latent.log_laplace(points, 1j * np.outer(distinct, [1, -1][: 1 + paired])).value
+            logs[:, chosen] = found[index.reshape(len(_OCTAVES), -1), np.arange(len(points))]
+        return logs
+
+    def predict(self, prediction: Prediction) -> Array:
+        shifts = self.groups.mean(self.groups.values(prediction.shift)) - self.centres
+        return self._of_logarithms(self.logarithms(prediction.model) + 1j * self.arguments * shifts)

@@ -1,0 +1,156 @@
+"""A model's JSON with "fit" in place of numbers: where they are, what the schema allows, and the models it gives."""
+
+import copy
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+from pydantic import TypeAdapter
+
+from ambitengine.errors import Refusal
+from ambitengine.models import AnyModel
+from ambitengine.models.base import Model
+
+MARK = "fit"
+MAX_PARAMETERS = 40
+_DEEPEST = 40
+TREND_FIELDS = ("level", "mean", "profile", "initial")
+
+Path = tuple[str | int, ...]
+Node = dict[str, Any]
+
+
+@cache
+def _adapter() -> TypeAdapter[Model]:
+    return TypeAdapter(AnyModel)
+
+
+@cache
+def _schema() -> Node:
+    return _adapter().json_schema()
+
+
+def read_model(document: Any) -> Model:
+    return _adapter().validate_python(document)
+
+
+@dataclass(frozen=True)
+class Slot:
+    """One number to estimate."""
+
+    path: Path
+    low: float
+    high: float
+    owner: Path
+    """The innermost model that holds it."""
+    kind: str
+    """The type of the object that holds it, or "constant" for a bare number that stands for a function."""
+
+    @property
+    def name(self) -> str:
+        return ".".join(map(str, self.path))
+
+    @property
+    def pointer(self) -> str:
+        return pointer_to(self.path)
+
+    @property
+    def field(self) -> str:
+        return next(step for step in reversed(self.path) if isinstance(step, str))
+
+    @property
+    def is_trend(self) -> bool:
+        return self.path[0] in TREND_FIELDS
+
+
+def pointer_to(path: Path) -> str:
+    return "/".join(["/model", *map(str, path)])
+
+
+def _members(node: Node) -> Iterator[Node]:
+    if "$ref" in node:
+        yield from _members(_schema()["$defs"][node["$ref"].rpartition("/")[2]])
+    elif choices := node.get("oneOf") or node.get("anyOf"):
+        for choice in choices:
+            yield from _members(choice)
+    else:
+        yield node
+
+
+def _bound(node: Node, names: Sequence[str], default: float) -> float:
+    return float(next((node[name] for name in names if name in node), default))
+
+
+def _slots(value: Any, node: Node, path: Path, owner: Path, kind: str) -> Iterator[Slot]:
+    """What the schema does not know is passed over: validation names it afterwards."""
+    if len(path) > _DEEPEST:
+        raise Refusal("the model is nested too deeply; simplify it", "/model")
+    members = list(_members(node))
+    if isinstance(value, str) and value == MARK:
+        number = next((member for member in members if member.get("type") == "number"), None)
+        if number is None:
+            raise Refusal('"fit" stands only for a number that can vary smoothly; give a value here', pointer_to(path))
+        low = _bound(number, ("minimum", "ge", "exclusiveMinimum", "gt"), -math.inf)
+        high = _bound(number, ("maximum", "le", "exclusiveMaximum", "lt"), math.inf)
+        is_function = any("properties" in member for member in members)
+        yield Slot(path, low, high, owner, "constant" if is_function else kind)
+    elif isinstance(value, list | tuple):
+        for items in [member["items"] for member in members if "items" in member][:1]:
+            for index, item in enumerate(value):
+                yield from _slots(item, items, (*path, index), owner, kind)
+    elif isinstance(value, Mapping):
+        for fields in (member["properties"] for member in members if "properties" in member):
+            if fields.get("type", {}).get("const") == value.get("type"):
+                inside = path if "link" in fields or value.get("type") in ("cox", "rough_bergomi") else owner
+                for name in (name for name in fields if name in value):
+                    yield from _slots(value[name], fields[name], (*path, name), inside, value.get("type", ""))
+                return
+
+
+def entry(document: Any, path: Path) -> Any:
+    for step in path:
+        document = document[step]
+    return document
+
+
+def _with_entry(document: Any, path: Path, value: Any) -> Any:
+    if not path:
+        return value
+    changed = list(document) if isinstance(document, tuple) else copy.copy(document)
+    changed[path[0]] = _with_entry(document[path[0]], path[1:], value)
+    return changed
+
+
+def objects(document: Any, path: Path = ()) -> Iterator[tuple[Path, Node]]:
+    """Every JSON object in a document, with its path."""
+    if isinstance(document, dict):
+        yield path, document
+    if isinstance(document, dict | list | tuple):
+        for step, part in document.items() if isinstance(document, dict) else enumerate(document):
+            yield from objects(part, (*path, step))
+
+
+class Template:
+    def __init__(self, document: Any, reader: Callable[[Any], Model] = read_model) -> None:
+        self.document, self._reader = document, reader
+        self.slots = tuple(_slots(document, _schema(), (), (), ""))
+        if len(self.slots) > MAX_PARAMETERS:
+            detail = f"at most {MAX_PARAMETERS} numbers can be fitted at once, not {len(self.slots)}; fix some"
+            raise Refusal(detail, self.slots[MAX_PARAMETERS].pointer)
+
+    def filled(self, values: Sequence[Any], document: Any = None) -> Any:
+        document = self.document if document is None else document
+        for slot, value in zip(self.slots, values, strict=True):
+            document = _with_entry(document, slot.path, value)
+        return document
+
+    def model(self, values: Sequence[float]) -> Model:
+        return self._reader(self.filled(values))
+
+    def sibling(self, slot: Slot, name: str) -> float | None:
+        """A fixed number in the object that holds the slot."""
+        holder = entry(self.document, slot.path[:-1])
+        value = holder.get(name) if isinstance(holder, Mapping) else None
+        return float(value) if isinstance(value, int | float) and abs(value) < 1e300 else None
