@@ -59,7 +59,7 @@ def moments(design: Design, model: Model) -> dict[str, Comparison]:
     fitted = _standardised(
         shift + shares @ mean, shares @ variance, shares @ third, shares @ (fourth + 3 * variance**2)
     )
-    return {name: Comparison(*pair) for name, *pair in zip(_NAMES, empirical, fitted, strict=True)}
+    return {name: Comparison(seen, expected) for name, seen, expected in zip(_NAMES, empirical, fitted, strict=True)}
 
 
 def correlations(design: Design, model: Model) -> list[Comparison]:

@@ -31,7 +31,7 @@ def _stencil(sample: Sample) -> Array:
     near = steps[np.argsort(np.linalg.norm(steps / memories**0.3, axis=1), kind="stable")[:_NEAREST]]
     far = []
     for axis in live:
-        top = min(max(48, 3 * memories[axis]), sizes[axis] / 2) if len(live) == 1 else min(9, sizes[axis] / 2)
+        top = min(max(48, 3 * memories[axis]), sizes[axis] / 2) if len(live) == 1 else min(27, sizes[axis] / 2)
         far += [sample.along(axis, lag) for lag in ladder(top, max(1.6, top ** (1 / 8)) if len(live) == 1 else 3)]
     return np.unique([*near, *far], axis=0)
 
@@ -76,10 +76,7 @@ def _neighbourhoods(sample: Sample) -> tuple[Array, Array, Array]:
     if size > _ALL_UP_TO and sample.sites.is_grid:
         return _on_grid(sample)
     sites = np.arange(size)
-    if size > _ALL_UP_TO:
-        neighbours = _nearest_earlier(sample)
-    else:
-        neighbours = np.where(sites[:, None] > sites, sites, -1)
+    neighbours = _nearest_earlier(sample) if size > _ALL_UP_TO else np.where(sites[:, None] > sites, sites, -1)
     members = np.column_stack([np.where(neighbours < 0, sites[:, None], neighbours), sites])
     return neighbours, sites, sample.points[members]
 

@@ -46,6 +46,11 @@ class Groups:
     def lags(self) -> Array:
         return self.ends[1] - self.ends[0]
 
+    @property
+    def reaches(self) -> Array:
+        """The lags' lengths in memories."""
+        return np.linalg.norm(self.lags / self.sample.memories, axis=1)
+
     def values(self, field: Array) -> Array:
         """(…, members) from (…, P)."""
         padded = np.concatenate([field, np.zeros((*field.shape[:-1], 1))], axis=-1)
@@ -69,9 +74,9 @@ class Groups:
         sums = terms * self.weights if terms.ndim == 1 else terms.sum(axis=0, where=self.known)
         return np.bincount(self.labels, sums, len(self)) / self.counts
 
-    def influence(self, terms: Array, blocks: Array) -> Array:
-        """(blocks, G): each block's part in the error of `mean`."""
-        cells = (blocks[:, self.first] * len(self) + self.labels)[self.known]
+    def influence(self, terms: Array, blocks: Array, at_second: bool = False) -> Array:
+        """(blocks, G): each block's part in the error of `mean`. A member counts in its first site's block."""
+        cells = (blocks[:, self.second if at_second else self.first] * len(self) + self.labels)[self.known]
         errors = (terms - self.mean(terms)[self.labels])[self.known]
         return np.bincount(cells, errors, (blocks.max() + 1) * len(self)).reshape(-1, len(self)) / self.counts
 

@@ -1,4 +1,4 @@
-"""The generalised method of moments: the statistics of the data against those of the model, weighted by their errors."""
+"""The generalised method of moments: the data's statistics against the model's, weighted by their errors."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,6 +19,7 @@ from ambitengine.models.base import Model
 Family = Literal["means", "spreads", "shapes", "marginal_transforms", "step_transforms", "lag_transforms"]
 
 _MOST_HIGHER = 12
+_TELLING = 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +84,16 @@ class Matching(Estimator):
         ranges = np.array([np.ptp(part) for part in groups.each(groups.values(self._sample.values))])
         return groups.only(ranges > 1e-11 * np.nanmax(np.abs(self._sample.values)))
 
+    def _well_filled(self, groups: Groups) -> Groups:
+        """Without those whose spread rests on a few jumps: it is mostly too small, and its error seems small too."""
+        if not len(groups):
+            return groups
+        centred = groups.values(self.residuals)
+        centred -= groups.mean(centred)[groups.labels]
+        squares = (centred / np.nanmax(np.abs(centred))) ** 2
+        telling = groups.counts * groups.mean(squares) ** 2 / groups.mean(squares * squares)
+        return groups.only(telling >= min(_TELLING, np.nanmax(telling) / 3))
+
     def _centres(self, groups: Groups) -> Array:
         if self._fitted is not None and len(groups):
             first, second = SecondOrder(self._sample, groups.ends).of(self._fitted)[:2]
@@ -96,7 +107,7 @@ class Matching(Estimator):
         # One series's own variance is biased under long memory, and its variogram at long lags says the same.
         spread = marginals.only(np.full(len(marginals), sample.repeats >= 8 or bool(sample.changing)))
         pairs = self._varying(design.pairs) if set(families) - {"means", "marginal_transforms"} else None
-        spread = spread + pairs if pairs is not None and "spreads" in families else spread
+        spread = spread + self._well_filled(pairs) if pairs is not None and "spreads" in families else spread
         self._second_order = SecondOrder(sample, (anchors + spread).ends) if len(anchors) else None
         chosen: list[Statistics] = []
         if "means" in families:
@@ -111,10 +122,11 @@ class Matching(Estimator):
         transformed = marginals.only(np.full(len(marginals), "marginal_transforms" in families))
         if pairs is not None:
             if "shapes" in families:
-                shaped = _thinned(marginals, 4) + _thinned(pairs.only(pairs.lag_ranks % 2 == 0), 5)
+                shaped = _thinned(marginals, 4) + _thinned(pairs.only(np.isin(pairs.lag_ranks, (0, 3, 5))), 4)
                 chosen.append(Shapes(shaped, self._centres(shaped)))
             if "step_transforms" in families or "lag_transforms" in families:
-                kept = pairs.lag_ranks % 2 == 0 if "lag_transforms" in families else pairs.lag_ranks == 0
+                later = (pairs.lag_ranks % 2 == 0) & (pairs.reaches < 4) & ("lag_transforms" in families)
+                kept = (pairs.lag_ranks == 0) | later
                 transformed += _thinned(pairs.only(kept), _MOST_HIGHER)
         return [*chosen, Transforms(transformed, residuals)] if len(transformed) else chosen
 
@@ -166,7 +178,7 @@ def _within(groups: Groups, shapes: Array) -> Array:
     members = groups.values(shapes[sizes > 0] / sizes[sizes > 0, None])
     members = np.array([each - groups.mean(each)[groups.labels] for each in members]).reshape(members.shape)
     _, strengths, basis = np.linalg.svd(members, full_matrices=False)
-    return basis[strengths > 1e-6] * np.sqrt(members.shape[1])
+    return basis[strengths > 1e-6] * np.sqrt(len(groups.labels))
 
 
 class LevelSquares(Criterion):

@@ -122,8 +122,7 @@ class Fitter:
         if isinstance(estimator, GaussianLikelihood):
             estimator.require_conditioned(self._model(points[0]))
         solution = search.run(point)
-        curvature = solution and estimator.linearise(solution.prediction, solution.slopes)[1]
-        if curvature is None or confounded(curvature, 1e-3).any():
+        if solution is None or confounded(estimator.linearise(solution.prediction, solution.slopes)[1], 1e-3).any():
             self._require_identified(estimator, self.point)
         if solution is None:
             raise Unsuitable("the likelihood cannot be computed at the starting values")
@@ -140,17 +139,19 @@ class Fitter:
 
     def _by_matching(self, method: FitMethod) -> Outcome:
         failure: Exception | None = None
+        point = self.point
         for name, families in _recipes(self.start, method):
             try:
                 matching = self._matching(families, self.point, False)
                 self._require_identified(matching, self.point)
             except Confounded as found:
-                failure = found
+                # They still bring the start closer, for statistics that cost more.
+                failure, point = found, self._rough(matching, point)
                 continue
             except NoFormula as reason:
                 failure = failure or Unsuitable(str(reason))
                 continue
-            solution = self._best(matching, self.point, 1e-3)
+            solution = self._best(matching, point, 1e-3)
             if self.sample.changing and "spreads" in families:
                 # The spreads were taken about each group's own mean, which made them a little small.
                 matching = self._matching(families, solution.point, True)
@@ -158,6 +159,10 @@ class Fitter:
             return Outcome(name, matching, solution)
         assert failure is not None
         raise failure
+
+    def _rough(self, matching: Matching, point: Array) -> Array:
+        found = Search(self.space, matching).run(point, 1.0, 6)
+        return point if found is None or np.abs(found.point).max() > 4 else found.point
 
     def _best(self, matching: Matching, point: Array, tolerance: float, restarts: int = _RESTARTS) -> Solution:
         """From the start, and from others too if that ends badly in a model with room for several minima."""

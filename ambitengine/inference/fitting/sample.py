@@ -108,7 +108,7 @@ class Sample:
         """The typical distance between neighbours on each axis."""
         if self.sites.is_grid:
             return np.array([np.median(np.diff(axis)) if len(axis) > 1 else 1.0 for axis in self.sites.coordinates])
-        across = len(self.points) ** (1 / max(np.count_nonzero(self.extents), 1))
+        across = len(self.points) ** (1 / max(int(np.count_nonzero(self.extents)), 1))
         return np.where(self.extents > 0, self.extents / across, 1.0)
 
     def is_even(self, axis: int) -> bool:

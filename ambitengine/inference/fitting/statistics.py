@@ -58,9 +58,14 @@ class Statistics(ABC):
     def observe(self, residuals: Array) -> Array:
         return self.combine(np.array([self.groups.mean(term) for term in self.terms(self.centred(residuals))]))
 
+    def moved(self, residuals: Array, blocks: Array) -> Array | float:
+        """A correction for the parts of the terms that belong in the block of a member's second site."""
+        return 0.0
+
     def influence(self, residuals: Array, blocks: Array) -> Array:
         """(blocks, statistics): each block's part in their errors, to first order."""
-        parts = [(self.groups.mean(t), self.groups.influence(t, blocks)) for t in self.terms(self.centred(residuals))]
+        groups, moved = self.groups, self.moved(residuals, blocks)
+        parts = [(groups.mean(t), groups.influence(t, blocks) + moved) for t in self.terms(self.centred(residuals))]
         above, below = (self.combine(np.array([mean + by * part for mean, part in parts])) for by in (_NUDGE, -_NUDGE))
         return (above - below) / (2 * _NUDGE)
 
@@ -96,7 +101,7 @@ class Trends(Statistics):
         super().__init__(groups, centres)
         centred = self.centred(residuals)[groups.known]
         self.shapes, self.limit, self.scale = shapes, limit, spread_of(centred) or 1.0
-        self.gain = 1 / max(np.mean(np.abs(centred) < limit), 0.1)
+        self.gain = 1 / max(float(np.mean(np.abs(centred) < limit)), 0.1)
         self.shares = groups.counts / groups.counts.sum()
 
     def terms(self, centred: Array) -> Iterator[Array]:
@@ -128,6 +133,12 @@ class Spreads(Statistics):
 
     def combine(self, means: Array) -> Array:
         return np.log(means[0]) @ self.steps
+
+    def moved(self, residuals: Array, blocks: Array) -> Array:
+        """Far apart, a squared difference is mostly two squares. Counted in one block, half their error would hide."""
+        groups, later = self.groups, residuals[:, self.groups.second]
+        squares = (later - groups.mean(later)[groups.labels]) ** 2
+        return (groups.influence(squares, blocks, True) - groups.influence(squares, blocks)) * (groups.reaches > 1)
 
     def predict(self, prediction: Prediction) -> Array:
         _, _, first, second, covariance = prediction.moments[:, self.rows]
@@ -163,7 +174,7 @@ def _top_octave(centred: Array, unit: float) -> int:
     top = math.floor(math.log2(6 * unit / np.median(np.abs(centred[centred != 0])))) if centred.any() else 0
     octaves = np.arange(top - 6, top + 1)
     sizes = np.abs(np.exp(1j * np.outer(2.0**octaves / unit, centred)).mean(axis=1))
-    return int(octaves[max(np.append(sizes < 0.3, True).argmax() - 1, 0)])
+    return int(octaves[max(int(np.append(sizes < 0.3, True).argmax()) - 1, 0)])
 
 
 class Transforms(Statistics):

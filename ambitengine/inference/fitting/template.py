@@ -118,7 +118,7 @@ def entry(document: Any, path: Path) -> Any:
 def _with_entry(document: Any, path: Path, value: Any) -> Any:
     if not path:
         return value
-    changed = list(document) if isinstance(document, tuple) else copy.copy(document)
+    changed: Any = list(document) if isinstance(document, tuple) else copy.copy(document)
     changed[path[0]] = _with_entry(document[path[0]], path[1:], value)
     return changed
 
