@@ -1,0 +1,201 @@
+"""From data and horizons to the best way of forecasting, and back to the caller's layout."""
+
+import math
+import secrets
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ambitengine import budget
+from ambitengine.arrays import Array
+from ambitengine.errors import Refusal
+from ambitengine.inference.data import Data, Observations
+from ambitengine.inference.forecasting import markov, second_order, trawls
+from ambitengine.inference.forecasting.problem import ForecastMethod, Outlook, Problem
+from ambitengine.models import RoughBergomi
+from ambitengine.models.base import LinkedModel, Model
+from ambitengine.models.integral import Zero
+from ambitengine.models.sites import LARGEST_COORDINATE, even_step
+from ambitengine.sampling.streams import draw_paths, one_blas_thread
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """A field adds its axes of space to each array. NaN stands for what does not exist, and `notes` say why."""
+
+    times: Array
+    """The time of each horizon."""
+    mean: Array
+    variance: Array
+    quantile: Array
+    """(horizons, probabilities)."""
+    values: Array | None
+    """(paths, horizons); None without paths."""
+    method: ForecastMethod
+    seed: int
+    standard_errors: dict[str, Array]
+    """Of those of `mean`, `variance` and `quantile` that were simulated."""
+    diagnostics: dict[str, float]
+    notes: tuple[str, ...]
+
+
+def forecast(
+    model: Model,
+    data: Data,
+    horizons: Sequence[float] | Array,
+    *,
+    probabilities: Sequence[float] | Array = (),
+    paths: int = 0,
+    seed: int | None = None,
+) -> Forecast:
+    """The output's law at times `horizons` after the data's last entry, given the data."""
+    seed = secrets.randbelow(2**53) if seed is None else seed
+    ahead, levels = _checked(horizons, probabilities, paths, seed)
+    with one_blas_thread(), np.errstate(all="ignore"):
+        table = _Table(model, data, ahead)
+        size = float(len(ahead) * table.width)
+        budget.require("holding the forecast", floats=3 * size * (paths + len(levels) + 2), pointer="/horizons")
+        problem = table.problem(levels)
+        problem.require_latent_support()
+        outlook = _outlook(problem, paths, seed)
+        notes = [*table.notes, *outlook.notes]
+        values = None
+        if paths:
+            with budget.planning_for(paths):
+                sampler = outlook.sampler()
+            values = table.arranged(draw_paths(sampler, seed, 0, paths, len(problem.future)))
+            if not np.isfinite(values).all():
+                raise Refusal("a scenario is too large for floating point; use a smaller scale", "/model")
+            if not sampler.exact:
+                notes.append(f"The scenarios come from a scheme with a covariance error of {sampler.error:.1g}.")
+            notes += sampler.notes
+    found = {name: getattr(outlook, name) for name in ("mean", "variance", "quantile")}
+    if np.isnan(outlook.variance).any():
+        missing = "mean and variance, so they are" if np.isnan(outlook.mean).any() else "variance, so it is"
+        notes.append(f"The tails are too heavy for a finite {missing} null; use the quantiles.")
+    if any(np.isinf(each).any() for each in found.values()):
+        notes.append("Some values are finite but too large for floating point, so they are null.")
+
+    def finished(name: str, array: Array, is_spread: bool) -> Array:
+        arranged = table.arranged(np.where(np.isfinite(array), array + 0.0, np.nan), is_spread)
+        return np.ascontiguousarray(arranged.swapaxes(0, 1)) if name == "quantile" else arranged
+
+    return Forecast(
+        times=table.origin + ahead,
+        **{name: finished(name, array, name == "variance") for name, array in found.items()},
+        values=values,
+        method=outlook.method,
+        seed=seed,
+        standard_errors={name: finished(name, array, True) for name, array in outlook.standard_errors.items()},
+        diagnostics=outlook.diagnostics,
+        notes=tuple(notes),
+    )
+
+
+def _checked(
+    horizons: Sequence[float] | Array, probabilities: Sequence[float] | Array, paths: int, seed: int
+) -> tuple[Array, Array]:
+    ahead, levels = (np.array(each, float).reshape(-1) for each in (horizons, probabilities))
+    if not len(ahead):
+        raise Refusal("give at least one horizon", "/horizons")
+    if len(wrong := np.flatnonzero(~((ahead >= 0) & (ahead <= LARGEST_COORDINATE)))):
+        raise Refusal(f"a horizon must lie between 0 and {LARGEST_COORDINATE:g}", f"/horizons/{wrong[0]}")
+    if len(wrong := np.flatnonzero(~((levels > 0) & (levels < 1)))):
+        raise Refusal("a probability must lie strictly between 0 and 1", f"/probabilities/{wrong[0]}")
+    for name, value in (("paths", paths), ("seed", seed)):
+        if not 0 <= value < 2**53:
+            raise Refusal(f"{name} must be a whole number from 0 to 2^53 − 1", f"/{name}")
+    return ahead, levels
+
+
+def _outlook(problem: Problem, paths: int, seed: int) -> Outlook:
+    if not len(problem.future):
+        return Outlook("exact", np.zeros(0), np.zeros(0), np.zeros((len(problem.probabilities), 0)), lambda: Zero(0))
+    if second_order.is_gaussian(problem):
+        return second_order.gaussian(problem)
+    if markov.is_ornstein_uhlenbeck(problem):
+        return markov.ornstein_uhlenbeck(problem)
+    if not trawls.is_plain_trawl(problem):
+        return second_order.linear(problem, paths)
+    try:
+        return trawls.trawl(problem, seed)
+    except trawls.Collapse as reason:
+        found = second_order.linear(problem, paths)
+        note = f"The particle filter cannot give the conditional law, since {reason}."
+        return replace(found, notes=(note, *found.notes))
+
+
+def _forecastable(model: Model, last_time: float) -> LinkedModel:
+    if isinstance(model, RoughBergomi) and not model.eta:
+        return model.lognormal(last_time)
+    if isinstance(model, LinkedModel):
+        return model
+    if model.counts_cells:
+        raise Refusal("counts in cells have no forecast here; model the counts as a trawl process", "/model/type")
+    detail = "this model's variance is hidden from the data, and its covariances have no formula"
+    raise Refusal(f"{detail}, so it has no forecast; simulate from the latest spot instead", "/model/type")
+
+
+def _require_one_history(observed: Observations, data: Data) -> None:
+    if len(observed.values) > 1:
+        raise Refusal("repeats are independent, so each has a future of its own; send one at a time", "/data/values")
+    if len(observed.axes) > 1 and next(iter(observed.axes)) != "t":
+        raise Refusal("a field needs a time axis to have a future; use a model with the axis t", "/model/type")
+    if len(observed.axes) > 1 and not observed.is_grid:
+        raise Refusal("a field is forecast on its grid; give a grid, with null where there is no value", "/data/points")
+    for name, axis in observed.axes.items():
+        if not data.is_series and len(np.unique(axis)) < len(axis):
+            pointer = f"/data/grid/{name}" if observed.is_grid else "/data/points"
+            raise Refusal("a place can have only one value; remove the repeated coordinates", pointer)
+
+
+class _Table:
+    """The data as rows in time, and the forecast as further rows. Places that have a value need no forecast."""
+
+    def __init__(self, model: Model, data: Data, horizons: Array) -> None:
+        observed = data.observations(model)
+        _require_one_history(observed, data)
+        times, *space = observed.axes.values()
+        self.data, self.origin = data, float(times.max())
+        self.model = _forecastable(model, self.origin + horizons.max())
+        data.require_variation()
+        data.require_support(model)
+        if data.is_series:
+            times, self.step = data.step * np.arange(1.0 - len(times), 1), data.step
+        else:
+            self.step = (not space and even_step(np.sort(times))) or 0.0
+            times = times - self.origin
+        self.shape = tuple(map(len, space))
+        self.width, self.times = math.prod(self.shape), times
+        self.places = observed.points[: self.width, 1:]
+        self.rows = observed.values.reshape(len(times), self.width)
+        self.horizons, self.order = np.unique(horizons, return_inverse=True)
+        self.latest = self.rows[times.argmax()]
+        self.is_known = ~np.isnan(self.latest) & (self.horizons[0] == 0)
+        self.notes = []
+        if np.isnan(self.latest).all():
+            self.notes.append(f"The data end in a gap. Horizons count from its end, at time {self.origin:.12g}.")
+
+    def _points(self, times: Array, cells: Array) -> Array:
+        return np.column_stack([times[cells // self.width], self.places[cells % self.width]])
+
+    @property
+    def _unknown(self) -> Array:
+        """The cells of the table of distinct horizons by places that need a forecast."""
+        return np.delete(np.arange(len(self.horizons) * self.width), np.flatnonzero(self.is_known))
+
+    def problem(self, probabilities: Array) -> Problem:
+        entries = np.flatnonzero(~np.isnan(self.rows))
+        entries = entries[np.argsort(-self.times[entries // self.width], kind="stable")]
+        past, future = self._points(self.times, entries), self._points(self.horizons, self._unknown)
+        return Problem(self.model, self.data, self.origin, past, entries, self.step or None, future, probabilities)
+
+    def arranged(self, found: Array, is_spread: bool = False) -> Array:
+        """From (…, future points) to (…, horizons, *space). A spread is 0 where the value is known."""
+        leading = found.shape[:-1]
+        table = np.zeros((*leading, len(self.horizons) * self.width))
+        table[..., self._unknown] = found
+        if not is_spread:
+            table[..., np.flatnonzero(self.is_known)] = self.latest[self.is_known]
+        return table.reshape(*leading, len(self.horizons), *self.shape).take(self.order, axis=len(leading))

@@ -1,0 +1,200 @@
+"""The best linear prediction from means and covariances, and the covariance of its errors.
+
+The newest values are solved for directly. The rest of a stationary series enters as a correction to that solution.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import lapack, solve_triangular
+
+from ambitengine import budget
+from ambitengine.arrays import Array
+from ambitengine.errors import Refusal
+from ambitengine.inference.forecasting.covariances import Covariances
+from ambitengine.inference.forecasting.problem import Problem
+from ambitengine.inference.forecasting.toeplitz import Toeplitz
+from ambitengine.sampling.gaussian import PRODUCT_SECONDS, Factored
+
+Residuals = Callable[[int], tuple[Array, Array]]
+"""For that many of the newest values: their distances from their means, and how far rounding may have moved them."""
+
+_FIRST_WINDOW = 512
+_SERIES_WINDOW = 1536
+_FIELD_WINDOW = 2048
+_NOISE_MARGIN = 100
+_MOST_NOISE = 1e-2
+_WORST_MISFIT = 10.0
+_NEGLIGIBLE = 1e-14
+"""A share of the forecast's variance."""
+_MOST_CORRECTIONS = 24
+_WORTH_A_NOTE = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    mean: Array
+    """Its distance from the unconditional mean."""
+    variance: Array
+    covariance: Callable[[], Array]
+    used: int
+    """How many of the newest values it accounts for."""
+    error: float = 0.0
+    """About how far a full solution would move the mean, in standard deviations of the forecast."""
+    noise: float = 0.0
+    """The share of the variance that was added to each value's own."""
+    misfit: float = 0.0
+    """The mean square of the standardised innovations; about 1 if the model suits the data."""
+
+    @property
+    def diagnostics(self) -> dict[str, float]:
+        return {"values_used": self.used, "truncation_error": self.error, "added_noise": math.sqrt(self.noise)}
+
+    def notes(self, values: int) -> list[str]:
+        notes = []
+        if self.noise:
+            notes.append(
+                "The model is so smooth that the covariance matrix of the data is singular to rounding, so each value "
+                f"is taken to carry independent noise of {math.sqrt(self.noise):.1g} standard deviations."
+            )
+        if self.used < values:
+            notes.append(
+                f"Only the newest {self.used} values are used, to bound the work. The older half of these moves the "
+                f"mean by about {self.error:.1g} standard deviations of the forecast."
+            )
+        elif self.error > _WORTH_A_NOTE:
+            notes.append(
+                f"The weights of the older values have not converged, which may move the mean by up to {self.error:.1g}"
+                " standard deviations of the forecast. The variance is that of the forecast as given."
+            )
+        if self.misfit > _WORST_MISFIT:
+            notes.append(
+                f"The data stray from the model's own predictions by {math.sqrt(self.misfit):.2g} standard deviations "
+                "on average, so the model does not suit them and the forecast is likely too narrow."
+            )
+        return notes
+
+
+class _Window:
+    """The newest values, whitened by a Cholesky factor. Those that the model is certain of tell nothing."""
+
+    def __init__(self, problem: Problem, source: Covariances, residuals: Residuals, count: int) -> None:
+        work = Factored.setup_seconds(count) + count * count * len(problem.future) * PRODUCT_SECONDS
+        budget.require("this forecast", seconds=work, pointer="/data")
+        past, (values, slack) = problem.past[:count], residuals(count)
+        matrix = source.between(past, past)
+        live = matrix.diagonal() > 0
+        if (impossible := ~live & (np.abs(values) > slack)).any():
+            problem.refuse(impossible, "is certain there, and takes another value")
+        self.count, self.deviation = count, np.sqrt(matrix.diagonal()[live])
+        self.noise, self.misfit, self.least_eigenvalue = 0.0, 0.0, 0.0
+        self.white, self.loadings = np.zeros(0), np.zeros((0, len(problem.future)))
+        if live.any():
+            correlation = matrix[np.ix_(live, live)] / self.deviation / self.deviation[:, None]
+            self._factor(correlation, values[live] / self.deviation, _NOISE_MARGIN * source.latent.precision)
+            self.loadings = self._whitened(source.between(past[live], problem.future) / self.deviation[:, None])
+
+    def _whitened(self, columns: Array, transposed: bool = False) -> Array:
+        return solve_triangular(self.factor, columns, lower=True, trans=int(transposed), check_finite=False)
+
+    def _factor(self, correlation: Array, values: Array, least_noise: float) -> None:
+        """A singular matrix gets the least noise that also explains the data's own rounding."""
+        norm = np.abs(correlation).sum(axis=0).max()
+        while self.noise <= _MOST_NOISE:
+            budget.checkpoint()
+            self.factor, failed = lapack.dpotrf(correlation + self.noise * np.eye(len(values)), lower=True)
+            if not failed:
+                self.least_eigenvalue = norm * lapack.dpocon(self.factor, norm, uplo="L")[0]
+                self.white = self._whitened(values)
+                self.misfit = float(np.mean(self.white**2))
+                if self.misfit <= _WORST_MISFIT if self.noise else self.least_eigenvalue > least_noise / 10:
+                    return
+            self.noise = max(10 * self.noise, min(least_noise, _MOST_NOISE / 100))
+        detail = "the model is so smooth that some values fix the others, and these data are far rougher or wider"
+        raise Refusal(f"{detail} than that allows; use a rougher kernel or a larger variance", "/data/values")
+
+    @property
+    def weights(self) -> Array:
+        """(future, newest values)."""
+        return (self._whitened(self.loadings, True) / self.deviation[:, None]).T
+
+
+def predict(problem: Problem, source: Covariances, residuals: Residuals, is_markov: bool) -> Prediction:
+    """`is_markov` says that only the newest value matters."""
+    past, own = problem.past, source.marginal(problem.future, 2)
+
+    def from_window(window: _Window) -> Prediction:
+        loadings = window.loadings
+        variance = np.maximum(own - np.einsum("ij,ij->j", loadings, loadings), 0)
+        older = loadings[len(loadings) // 2 :]
+        complete = is_markov or window.count == len(past)
+        return Prediction(
+            window.white @ loadings,
+            variance,
+            lambda: source.between(problem.future, problem.future) - loadings.T @ loadings,
+            len(past) if complete else window.count,
+            0.0 if complete else _largest_share(np.einsum("ij,ij->j", older, older), variance),
+            window.noise,
+            0.0 if is_markov else window.misfit,
+        )
+
+    if is_markov:
+        return from_window(_Window(problem, source, residuals, 1))
+    if problem.step and 0 in source.stationary and len(past) > _FIRST_WINDOW and own[0] > 0:
+        window = _Window(problem, source, residuals, _FIRST_WINDOW)
+        if not window.noise:
+            return _completed(problem, source, residuals(len(past))[0], window, from_window(window))
+    most = _SERIES_WINDOW if past.shape[1] == 1 else _FIELD_WINDOW
+    return from_window(_Window(problem, source, residuals, source.window(past, most)))
+
+
+def _largest_share(part: Array, variance: Array) -> float:
+    return math.sqrt(np.clip(part / variance, 0, 1).max(initial=0, where=variance > 0))
+
+
+def _completed(problem: Problem, source: Covariances, values: Array, window: _Window, first: Prediction) -> Prediction:
+    """What the window leaves unexplained has a low rank across the horizons, so a few solves serve them all."""
+    assert problem.step is not None
+    places = np.rint((problem.past[0, 0] - problem.past[:, 0]) / problem.step).astype(np.intp)
+    lags, count, unit = Toeplitz.lags_needed(int(places[-1])), len(problem.future), float(window.deviation[0])
+    seconds = count * (Toeplitz.row_seconds(lags) + count * (len(places) + 10 * count) * PRODUCT_SECONDS)
+    budget.require("this forecast", seconds=seconds, floats=4.0 * count * (len(places) + count), pointer="/horizons")
+    matrix = Toeplitz(source.at_lags(problem.step * np.arange(lags)) / unit / unit, places, window.least_eigenvalue)
+    # Each horizon is measured in its own standard deviation.
+    deviation = np.sqrt(np.maximum(first.variance, 1e-12 * unit * unit))
+    left = _cross_covariances(problem, source, places) / unit / unit
+    left -= matrix.times(np.pad(window.weights, ((0, 0), (0, len(places) - window.count))))
+    left *= (unit / deviation)[:, None]
+    sizes, directions = np.linalg.eigh(left @ matrix.preconditioned(left).T)
+    kept = (sizes > _NEGLIGIBLE) & (np.arange(count) >= count - _MOST_CORRECTIONS)
+    rows = directions[:, kept].T @ left
+    solution, unsolved = matrix.solve(rows, _NEGLIGIBLE)
+    # This form is the true gain of the weights found, whether or not they have converged.
+    gain = rows @ solution.T + solution @ (rows - matrix.times(solution)).T
+    mixing = directions[:, kept] * deviation[:, None]
+    missed = directions[:, ~kept] ** 2 @ sizes[~kept].clip(0) + (np.abs(directions[:, kept]) @ np.sqrt(unsolved)) ** 2
+    return replace(
+        first,
+        mean=first.mean + mixing @ (solution @ values) / unit,
+        variance=np.maximum(first.variance - np.einsum("ij,ij->i", mixing @ gain, mixing), 0),
+        covariance=lambda: first.covariance() - mixing @ gain @ mixing.T,
+        used=len(places),
+        error=_largest_share(missed, np.ones(count)),
+    )
+
+
+def _cross_covariances(problem: Problem, source: Covariances, places: Array) -> Array:
+    """(future, past). Horizons that are a moderate whole number of steps apart share one table of lags."""
+    assert problem.step is not None
+    ahead = problem.future[:, 0] - problem.past[0, 0]
+    whole = np.rint(ahead / problem.step)
+    _, group = np.unique(whole // places[-1] + 1j * (ahead / problem.step - whole).round(10), return_inverse=True)
+    budget.require("the covariances", seconds=1e3 * source.pair_seconds * group.max(), pointer="/horizons")
+    result = np.empty((len(ahead), len(places)))
+    for members in (np.flatnonzero(group == each) for each in range(group.max() + 1)):
+        shifts = (whole[members] - whole[members[0]]).astype(np.intp)
+        table = source.at_lags(ahead[members[0]] + problem.step * np.arange(shifts[-1] + places[-1] + 1))
+        result[members] = table[shifts[:, None] + places]
+    return result

@@ -1,0 +1,84 @@
+"""A particle filter over the cohorts alive in a trawl set. Its islands never mix, so their spread measures its error."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ambitengine import budget
+from ambitengine.arrays import Array, Rng
+from ambitengine.inference.forecasting.cohorts import Cohorts, PoissonSplitting, Splitting, share
+
+ISLANDS = 16
+PARTICLES = ISLANDS * 1024
+
+_LEAST_EFFECTIVE = 8.0
+"""Particles in a typical island."""
+
+
+@dataclass(frozen=True, eq=False)
+class Filtered:
+    cohorts: Cohorts
+    first: int
+    """The index of the oldest value used. Its cohort holds all that is older."""
+    effective: float
+    """The effective number of particles at the worst step."""
+
+
+def cohort_measures(shared: Array, first: int) -> Array:
+    """(times, cohorts), from the measures that the trawl sets at the data's times share with those at some times."""
+    measures = np.zeros(shared.shape)
+    measures[first:] = np.diff(shared[first:], axis=0, prepend=0).clip(0)
+    return measures.T
+
+
+def run_filter(rng: Rng, splitting: Splitting, values: Array, shared: Array) -> Filtered:
+    """`values` are oldest first. Where the weights collapse, the filter starts afresh from that value alone."""
+
+    def started(index: int) -> tuple[Filtered, Array]:
+        cohorts = Cohorts(np.full((PARTICLES, 1), values[index]), np.full((PARTICLES, 1), index, np.int16))
+        return Filtered(cohorts, index, PARTICLES), cohort_measures(shared, index)
+
+    state, measures = started(0)
+    for index in range(1, len(values)):
+        budget.checkpoint()
+        before, after, entered = measures[index - 1], measures[index], float(measures[index, index])
+        after = np.minimum(after, before)
+        cohorts, logs = _proposed(rng, splitting, state.cohorts, before, after, entered, values[index])
+        newborn = values[index] - cohorts.amounts.sum(axis=1)
+        logs = np.where(newborn >= 0, logs + splitting.log_density(newborn.clip(0), entered), -np.inf)
+        logs = logs.reshape(ISLANDS, -1)
+        weights = np.exp(logs - logs.max(axis=1, keepdims=True))
+        effective = weights.sum(axis=1) ** 2 / (weights * weights).sum(axis=1)
+        if not np.median(effective) >= _LEAST_EFFECTIVE:
+            state, measures = started(index)
+            continue
+        rows = _resampled(rng, weights)
+        worst = min(state.effective, float(effective.sum()))
+        state = Filtered(cohorts[rows].joined(newborn[rows], index), state.first, worst)
+    return state
+
+
+def _proposed(
+    rng: Rng, splitting: Splitting, cohorts: Cohorts, before: Array, after: Array, entered: float, value: float
+) -> tuple[Cohorts, Array]:
+    """The survivors, and the logarithm of their weight. Poisson jumps are tilted to meet even an unlikely value."""
+    if not isinstance(splitting, PoissonSplitting):
+        return cohorts.thinned(rng, splitting, before, after), np.zeros(PARTICLES)
+    stays, few = share(before, after), cohorts[:: PARTICLES // 64]
+    typical = np.bincount(few.born.ravel(), few.amounts.ravel(), len(stays)) / len(few.born)
+    low, high, odds = -30.0, 30.0, special.logit(stays)
+    for _ in range(24):
+        tilt = (low + high) / 2
+        expected = typical @ special.expit(odds + tilt) + splitting.intensity * entered * np.exp(tilt)
+        low, high = (tilt, high) if expected < value else (low, tilt)
+    kept = cohorts.thinned(rng, splitting, np.ones(len(stays)), special.expit(odds + tilt))
+    normalisers = np.log(1 - stays + stays * np.exp(tilt))[cohorts.born]
+    return kept, np.einsum("ij,ij->i", cohorts.amounts, normalisers) - tilt * kept.amounts.sum(axis=1)
+
+
+def _resampled(rng: Rng, weights: Array) -> Array:
+    """Systematic resampling within each island."""
+    size, totals = weights.shape[1], np.cumsum(weights, axis=1)
+    marks = (np.arange(size) + rng.random((ISLANDS, 1))) / size * totals[:, -1:] * (1 - 1e-15)
+    return np.concatenate([size * i + np.searchsorted(totals[i], marks[i], side="right") for i in range(ISLANDS)])

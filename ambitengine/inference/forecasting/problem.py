@@ -1,0 +1,120 @@
+"""What each way of forecasting is asked, and what it answers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Literal, NoReturn
+
+import numpy as np
+
+from ambitengine.arrays import Array
+from ambitengine.inference.data import Data
+from ambitengine.models.base import LinkedModel
+from ambitengine.models.causal import CausalIntegral
+from ambitengine.sampling.sampler import Sampler
+
+ForecastMethod = Literal["exact", "monte_carlo", "linear"]
+
+_SLACK = 1e-9
+_LEVELS_CHECKED = 512
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Times count from `origin`, which keeps short lags accurate beside a large time stamp."""
+
+    model: LinkedModel
+    data: Data
+    origin: float
+    past: Array
+    """The (n, D) points that have values, newest first."""
+    entries: Array
+    """Their places in the flattened data."""
+    step: float | None
+    """For a series, the spacing that all its times are multiples of, if there is one."""
+    future: Array
+    """The (m, D) distinct points to forecast, earliest first. None of them is in `past`."""
+    probabilities: Array
+
+    @property
+    def values(self) -> Array:
+        return self.data.array.ravel()[self.entries]
+
+    @property
+    def process(self) -> CausalIntegral | None:
+        """Y, if it is a trawl or semistationary process with no volatility or drift."""
+        latent = self.model.latent
+        return latent if isinstance(latent, CausalIntegral) else None
+
+    @property
+    def decay_rate(self) -> float | None:
+        """The λ with Cov(Y(s), Y(t)) = e^{−λ(t − s)} Var Y(s), if there is one."""
+        if self.process is None:
+            return None
+        kernel, height = self.process.kernel.exponential_form, self.process.height.exponential_form
+        return kernel[1] + height[1] if kernel and height else None
+
+    def absolute(self, points: Array) -> Array:
+        return points + self.origin * np.eye(1, points.shape[-1])[0]
+
+    def level(self, points: Array) -> Array:
+        return self.model.level_at(self.absolute(points)).value
+
+    def linked(self, values: Array) -> Array:
+        link = self.model.link
+        return values if link == "identity" else np.exp(values) if link == "exp" else values * values
+
+    def unlinked(self, values: Array) -> Array:
+        """A square's root is taken as positive."""
+        link = self.model.link
+        return values if link == "identity" else np.log(values) if link == "exp" else np.sqrt(values)
+
+    def latent_values(self, count: int) -> tuple[Array, Array]:
+        """Y at the newest points, and how far rounding may have moved it."""
+        unlinked, level = self.unlinked(self.values[:count]), self.level(self.past[:count])
+        return unlinked - level, _SLACK * (np.abs(unlinked) + np.abs(level) + (self.model.link == "exp"))
+
+    @property
+    def reveals_latent(self) -> bool:
+        """Whether the output tells Y. A square hides the sign."""
+        if self.model.link != "square":
+            return True
+        model, level = self.model, self.model.level
+        return model.latent.support.nonnegative and model.mean is None and level.bounds(level.defined_above)[0] >= 0
+
+    def require_latent_support(self) -> None:
+        """The output's own support knows nothing of a level that moves its edge or its lattice."""
+        model, support = self.model, self.model.latent.support
+        if not (self.reveals_latent and (support.nonnegative or support.nonpositive or support.span)):
+            return
+        costly = model.mean is not None and 0 not in model.latent.stationary_axes
+        values, slack = self.latent_values(_LEVELS_CHECKED if costly else len(self.past))
+        if support.nonnegative and (below := values < -slack).any():
+            self.refuse(below, "never falls below what its level gives")
+        if support.nonpositive and (above := values > slack).any():
+            self.refuse(above, "never rises above what its level gives")
+        if support.span and (off := np.abs(values - support.span * np.rint(values / support.span)) > slack).any():
+            self.refuse(off, f"is its level plus a whole multiple of {support.span:g}, before the link")
+
+    def refuse(self, newest: Array, because: str) -> NoReturn:
+        """Refuse the data, for a mask over the newest values."""
+        outside = np.zeros(self.data.array.shape, bool)
+        outside.flat[self.entries[: len(newest)][newest]] = True
+        self.data.refuse_where(outside, because)
+        raise AssertionError("the mask is empty")
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """The forecast at a problem's future points. NaN stands for what does not exist."""
+
+    method: ForecastMethod
+    mean: Array
+    variance: Array
+    quantile: Array
+    """(probabilities, points)."""
+    sampler: Callable[[], Sampler]
+    """Plans joint paths."""
+    notes: tuple[str, ...] = ()
+    diagnostics: dict[str, float] = field(default_factory=dict)
+    standard_errors: dict[str, Array] = field(default_factory=dict)
+    """Of those of `mean`, `variance` and `quantile` that were simulated."""

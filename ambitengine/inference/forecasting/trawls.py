@@ -1,0 +1,229 @@
+"""Trawl processes with a constant kernel: the survivors of what is in the trawl set now, plus fresh noise."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from ambitengine import budget
+from ambitengine.arrays import Array
+from ambitengine.bases import Gaussian
+from ambitengine.errors import Refusal
+from ambitengine.functions import ONE
+from ambitengine.inference.forecasting.cohorts import (
+    CELL_SECONDS,
+    Cohorts,
+    PoissonSplitting,
+    Splitting,
+    Survivors,
+    share,
+    splitting_of,
+)
+from ambitengine.inference.forecasting.covariances import Covariances
+from ambitengine.inference.forecasting.fresh import Fresh
+from ambitengine.inference.forecasting.particles import ISLANDS, PARTICLES, cohort_measures, run_filter
+from ambitengine.inference.forecasting.problem import Outlook, Problem
+from ambitengine.models import Trawl
+from ambitengine.models.integral import LARGEST_COUNT
+from ambitengine.sampling.sampler import Mapped, Sampler, Summed
+from ambitengine.sampling.streams import stream
+
+_LONGEST_WINDOW = 256
+_FILTER_SECONDS = 3.0
+_FORGOTTEN = 1e-4
+"""A correlation with the newest value below which older values are not worth filtering."""
+_MOST_LOST = 0.05
+"""The largest such correlation that a value may have, if the filter collapses there."""
+_FILTER_STREAM = 2**62
+"""Beyond the blocks of any paths."""
+
+
+class Collapse(Exception):
+    """The particle filter cannot follow the data. The message completes "… since"."""
+
+
+def is_plain_trawl(problem: Problem) -> bool:
+    process = problem.process
+    if process is None or not (isinstance(problem.model, Trawl) and problem.reveals_latent and process.kernel.constant):
+        return False
+    return splitting_of(process.basis) is not None
+
+
+def trawl(problem: Problem, seed: int) -> Outlook:
+    """May raise Collapse."""
+    return _Trawl(problem).outlook(seed)
+
+
+class _Trawl:
+    """Amounts are of the basis itself, before the kernel."""
+
+    def __init__(self, problem: Problem) -> None:
+        process = problem.process
+        assert process is not None and process.kernel.constant and (splitting := splitting_of(process.basis))
+        self.problem, self.kernel = problem, process.kernel.constant
+        self.splitting: Splitting = splitting
+        self.areas = Covariances.of(replace(process, basis=Gaussian(), kernel=ONE), problem.origin)
+        self.level, self.fresh = problem.level(problem.future), Fresh(problem)
+        self.fresh.integral = replace(self.fresh.integral, kernel=ONE)
+        self.is_markov = isinstance(splitting, PoissonSplitting) and problem.decay_rate is not None
+        amounts = (problem.latent_values(1 if self.is_markov else _LONGEST_WINDOW)[0] / self.kernel).clip(0)
+        self.amounts = np.rint(amounts) if splitting.is_discrete else amounts
+        if splitting.is_discrete and not self.amounts.max() < LARGEST_COUNT:
+            raise Refusal("counts past 2^53 are no longer exact whole numbers; use other units", "/data/values")
+        if (empty := (self.areas.marginal(problem.past[:1], 2) == 0) & (self.amounts[:1] > 0)).any():
+            problem.refuse(empty, "is certain there, and takes another value")
+
+    def output(self, amounts: Array) -> Array:
+        return self.problem.linked(self.level + self.kernel * amounts)
+
+    def _survivors(self, cohorts: Cohorts, past: Array, first: int) -> Survivors:
+        """`past` is oldest first."""
+        shared = self.areas.between(past, np.concatenate([past[-1:], self.problem.future]))
+        return Survivors(cohorts, self.splitting, np.minimum.accumulate(cohort_measures(shared, first)))
+
+    def _sampler(self, survivors: Survivors) -> Sampler:
+        return Mapped(Summed([self.fresh.sampler(), survivors], [1, 0]), self.output)
+
+    def outlook(self, seed: int) -> Outlook:
+        # An empty trawl set leaves nothing of the past.
+        alone = self.is_markov or len(self.problem.past) == 1 or self.amounts[0] == 0
+        if alone and isinstance(self.splitting, PoissonSplitting) and self.problem.model.link != "square":
+            return self._thinned()
+        return self._filtered(seed)
+
+    def _thinned(self) -> Outlook:
+        """Binomial survivors and Poisson arrivals."""
+        problem, count, kernel = self.problem, float(self.amounts[0]), self.kernel
+        survivors = self._survivors(Cohorts(np.full((1, 1), count), np.zeros((1, 1), np.intp)), problem.past[:1], 0)
+        stays, arrivals = share(survivors.measures[0], survivors.measures[1:, 0]), self.fresh.moments().value[0]
+        if not count + arrivals.max() < LARGEST_COUNT / 2:
+            raise Refusal("counts could pass 2^53, where they are no longer exact; lower their mean", "/model/basis")
+        mean, variance = (
+            self.output(count * stays + arrivals),
+            kernel * kernel * (count * stays * (1 - stays) + arrivals),
+        )
+        if problem.model.link == "exp":
+            once, twice = (
+                special.xlog1py(count, stays * np.expm1(z)) + np.where(arrivals > 0, arrivals * np.expm1(z), 0)
+                for z in (kernel, 2 * kernel)
+            )
+            mean = np.exp(self.level + once)
+            variance = np.where(twice < np.inf, mean * mean * np.expm1(twice - 2 * once).clip(0), np.inf)
+        quantile = np.zeros((len(problem.probabilities), len(stays)))
+        if len(quantile):
+            seconds = float(np.sum(5e-3 + 4e-4 * len(quantile) * (10 + np.sqrt(count * stays * (1 - stays)))))
+            budget.require("the quantiles", seconds=seconds, pointer="/probabilities")
+            for column, law in enumerate(zip(stays, arrivals, strict=True)):
+                budget.checkpoint()
+                quantile[:, column] = _count_quantiles(count, *law, problem.probabilities, kernel < 0)
+        used = {"values_used": float(len(problem.past))}
+        return Outlook("exact", mean, variance, self.output(quantile), lambda: self._sampler(survivors), (), used)
+
+    def _window(self) -> tuple[int, Array]:
+        """How many values to filter, and the correlation of each with the newest."""
+        past = self.problem.past
+        count = 1 if self.is_markov else self.areas.window(past, _LONGEST_WINDOW)
+        shared = self.areas.between(past[:count], past[:1])[:, 0]
+        correlation = share(shared[:1], shared)
+        amounts = self.amounts[:count]
+        slots = np.arange(1, count + 1)
+        if self.splitting.is_discrete:
+            slots = np.minimum(slots, amounts.mean() + 1)
+        enough = (
+            (amounts == 0) | (correlation < _FORGOTTEN) | (slots.cumsum() * PARTICLES * CELL_SECONDS > _FILTER_SECONDS)
+        )
+        return int(enough.argmax()) + 1 if enough.any() else count, correlation
+
+    def _filtered(self, seed: int) -> Outlook:
+        problem, rng = self.problem, stream(seed, _FILTER_STREAM)
+        count, correlation = self._window()
+        past, size = problem.past[count - 1 :: -1], float(PARTICLES * len(problem.future))
+        seconds = CELL_SECONDS * count * min(size + PARTICLES * count / 2, 20 * size + _FILTER_SECONDS / CELL_SECONDS)
+        budget.require("the particle filter", seconds=min(seconds, _FILTER_SECONDS) + 1e-7 * size, floats=6 * size)
+        state = run_filter(rng, self.splitting, self.amounts[count - 1 :: -1], self.areas.between(past, past))
+        used = count - state.first
+        if state.first and correlation[used - 1] > _MOST_LOST:
+            raise Collapse(f"its weights collapse at entry {problem.entries[used - 1]} of the data")
+        notes = []
+        if self.is_markov or self.amounts[used - 1] == 0:
+            used = len(problem.past)
+        elif used < len(problem.past):
+            notes.append(
+                f"The law is given the newest {used} values. The oldest of them has a correlation of "
+                f"{correlation[used - 1]:.1g} with the newest."
+            )
+        survivors = self._survivors(state.cohorts, past, state.first)
+        found = self._estimates(survivors, seed)
+        if np.isnan(found["quantile"][0]).any():
+            notes.append("Some quantiles lie beyond all but a few of the particles, so they are null.")
+        if problem.model.link == "exp" and not problem.model.has_moment(problem.absolute(problem.future), 4).all():
+            notes.append("The tails are too heavy for the standard errors of the mean and variance to be trusted.")
+        return Outlook(
+            "monte_carlo",
+            found["mean"][0],
+            found["variance"][0],
+            found["quantile"][0],
+            lambda: self._sampler(survivors),
+            tuple(notes),
+            {"values_used": used, "particles": PARTICLES, "effective_particles": round(state.effective)},
+            {name: error for name, (_, error) in found.items()},
+        )
+
+    def _estimates(self, survivors: Survivors, seed: int) -> dict[str, tuple[Array, Array]]:
+        """Each with its standard error. Under the identity link, moments given a particle need no simulation."""
+        problem, levels = self.problem, self.problem.probabilities
+        size = PARTICLES // ISLANDS
+        islands = [survivors.cohorts[first : first + size] for first in range(0, PARTICLES, size)]
+        draws = np.zeros((ISLANDS, 1, len(self.level)))
+        if len(levels) or problem.model.link != "identity":
+            fresh, rng = self.fresh.sampler(), stream(seed, _FILTER_STREAM + 1)
+            seconds = PARTICLES * (fresh.seconds + survivors.seconds)
+            budget.require(
+                "the conditional simulation", seconds=seconds, floats=size * fresh.floats, pointer="/horizons"
+            )
+            draws = self.output(np.array([survivors.of(rng, each) + fresh.draw(rng, size) for each in islands]))
+        if problem.model.link == "identity":
+            (means, spreads), own = (
+                np.stack([survivors.moments(each) for each in islands], axis=1),
+                self.fresh.moments(),
+            )
+            means, spreads = self.output(means + own.value[0]), self.kernel * self.kernel * (spreads + own.value[1])
+        else:
+            points = problem.absolute(problem.future)
+            means = np.where(problem.model.has_moment(points, 1), draws, np.nan)
+            spreads = np.where(problem.model.has_moment(points, 2), 0.0, np.nan)
+        squares = (means - means.mean(axis=(0, 1))) ** 2 + spreads
+        seen = np.where(np.minimum(levels, 1 - levels) * PARTICLES < 4, np.nan, 1.0)[:, None]
+        pooled, each = (np.quantile(draws, levels, axis=axis, method="inverted_cdf") for axis in ((0, 1), 1))
+        return {
+            "mean": (means.mean(axis=(0, 1)), _standard_error(means.mean(axis=1))),
+            "variance": (squares.mean(axis=(0, 1)), _standard_error(squares.mean(axis=1))),
+            "quantile": (pooled * seen, _standard_error(each.swapaxes(0, 1)) * seen),
+        }
+
+
+def _standard_error(islands: Array) -> Array:
+    return islands.std(axis=0, ddof=1) / math.sqrt(ISLANDS)
+
+
+def _count_quantiles(count: float, stays: float, arrivals: float, levels: Array, negated: bool) -> Array:
+    """Of N = Binomial(count, stays) + Poisson(arrivals), by bisection; if `negated`, the N at each quantile of −N."""
+    deviation = math.sqrt(count * stays * (1 - stays))
+    reach = 39 * deviation + 200 if 0 < stays < 1 else 0
+    kept = np.arange(max(0, math.floor(count * stays - reach)), min(count, math.ceil(count * stays + reach)) + 1.0)
+    logs = np.cumsum(np.append(0, np.log((count - kept[:-1]) / kept[1:]) + special.logit(stays)))
+    masses = special.softmax(logs)
+    # Each probability is compared in its own tail, where rounding cannot reach it.
+    upper, tail = (levels > 0.5) != negated, np.minimum(levels, 1 - levels)
+    low = np.full(len(levels), -1.0)
+    high = np.full(len(levels), np.ceil(kept[-1] + arrivals + 39 * math.sqrt(arrivals) + 200))
+    while (high - low > 1).any():
+        middle = np.ceil((low + high) / 2)
+        room = middle[:, None] - kept
+        above = np.where(room[upper] < 0, 1, special.pdtrc(room[upper].clip(0), arrivals)) @ masses
+        below = np.where(room[~upper] < 0, 0, special.pdtr(room[~upper].clip(0), arrivals)) @ masses
+        reached = np.empty(len(levels), bool)
+        reached[upper], reached[~upper] = above <= tail[upper], below >= tail[~upper]
+        low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+    return high
