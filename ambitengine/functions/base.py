@@ -84,6 +84,10 @@ class Function(Schema):
         """The u at which a strictly decreasing function takes `value`, where there is a closed form."""
         return None
 
+    def area_beyond(self, u: Array) -> Array | None:
+        """The integral from u ≥ 0 to ∞ of an integrable function, where there is a closed form."""
+        return None
+
     def probes(self, low: float, high: float) -> Array:
         """Sorted arguments in [low, high], dense enough to show the function's shape."""
         finite_ends = [end for end in (low, high) if math.isfinite(end)]

@@ -100,6 +100,9 @@ class Exponential(_Scaled):
     def inverse(self, value: Array) -> Array:
         return np.log(self.scale / value) / self.rate
 
+    def area_beyond(self, u: Array) -> Array:
+        return self(u) / self.rate
+
 
 class _WithPower(_Scaled):
     @property
@@ -208,6 +211,11 @@ class LongMemory(_Scaled):
     def inverse(self, value: Array) -> Array:
         return self.time_scale * np.expm1(np.log(self.scale / value) / self.decay)
 
+    def area_beyond(self, u: Array) -> Array:
+        return (
+            self.scale * self.time_scale / (self.decay - 1) * np.exp((1 - self.decay) * np.log1p(u / self.time_scale))
+        )
+
 
 class SupIG(_Scaled):
     """scale · w⁻¹ exp(δγ(1 − w)) with w = √(1 + 2u/γ²): exponentials mixed over an inverse Gaussian law of rates."""
@@ -223,6 +231,9 @@ class SupIG(_Scaled):
         stretch = 2 * u / self.gamma / self.gamma
         w = np.sqrt(1 + stretch)
         return np.where(w == np.inf, 0.0, np.exp(-self.delta * self.gamma * stretch / (1 + w)) / w)
+
+    def area_beyond(self, u: Array) -> Array:
+        return self(u) * np.hypot(self.gamma, np.sqrt(2 * u)) / self.delta
 
     def _shape_asymptote(self, end: End) -> Asymptote:
         return FLAT if end == "zero" else Asymptote(root=-self.delta * math.sqrt(2), power=-0.5)

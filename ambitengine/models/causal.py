@@ -21,6 +21,7 @@ from ambitengine.models.target import Resolution, Target
 from ambitengine.numerics.estimate import Estimate
 from ambitengine.numerics.panels import Domain
 from ambitengine.numerics.quadrature import TOLERANCE
+from ambitengine.sampling.lifetimes import Lifetimes
 from ambitengine.sampling.sampler import Mapped, Option, Sampler
 from ambitengine.sampling.scheme import Scheme
 from ambitengine.sampling.shot_noise import NEGLIGIBLE, ShotNoise, can_place_jumps
@@ -154,6 +155,25 @@ class CausalIntegral(SectionedIntegral):
             return Estimate.join([self._sum_over_slices(group[:, 0], functional) for group in groups])
         return super().integrate(groups, functional, tolerance)
 
+    def _overlap_at_lags(self, lags: Array) -> Array | None:
+        """The closed form of `overlap`, for a plain trawl that has one and for an exponential kernel."""
+        height, form = self.height.constant, self.kernel.exponential_form
+        if not self.stationary_axes or form is None or self.activity.constant is None:
+            return None
+        weight = self.activity.constant * form[0] * form[0]
+        if height is not None:
+            return weight * height / (2 * form[1]) * np.exp(-form[1] * lags) if form[1] > 0 else None
+        area = self.height.area_beyond(lags) if form[1] == 0 else None
+        return None if area is None else weight * area
+
+    def overlap(self, first: Array, second: Array) -> Array:
+        known = self._overlap_at_lags(np.abs(second - first)[:, 0])
+        return super().overlap(first, second) if known is None else known
+
+    def lag_overlap(self, steps: Sequence[float], counts: tuple[int, ...]) -> Array:
+        known = self._overlap_at_lags(steps[0] * np.arange(counts[0]))
+        return super().lag_overlap(steps, counts) if known is None else known
+
     def _sum_over_slices(self, times: Array, functional: Functional) -> Estimate:
         sites, index = Sites.scattered(times[:, None])
         budget.require("the sum over slices", seconds=3e-9 * len(times) * sites.size**2)
@@ -192,7 +212,7 @@ class CausalIntegral(SectionedIntegral):
             yield from layered_schemes(self, lambda _: [layer], 1, layer, sites, timeline, tolerance)
         else:
             layers = partial(trawl_layers, self.height, self.kernel, timeline)
-            typical = Layer(1.0, self.kernel, timeline.reach(self.kernel, tolerance, self.height))
+            typical = Layer(1.0, self.kernel, depth=1.0)
             yield from layered_schemes(self, layers, 1.2 / math.sqrt(tolerance), typical, sites, timeline, tolerance)
 
     def fast_samplers(self, sites: Sites, tolerance: float) -> Iterator[Option[Sampler]]:
@@ -212,6 +232,9 @@ class CausalIntegral(SectionedIntegral):
 
     def _area(self, sites: Sites) -> float:
         """The measure of the last site's set, each part weighted by the square of its share of the kernel's size."""
+        whole = replace(self, kernel=ONE)._overlap_at_lags(np.zeros(1)) if self._is_plain_trawl else None
+        if whole is not None:
+            return float(whole[0])
         last = sites.at(np.array([[sites.size - 1]]))
         first, second = self.integrate(last, lambda f: np.concatenate([np.abs(f), f * f]), 1e-2).value[:, 0]
         return float(first / second * first) if 0 < second < math.inf else 0.0
@@ -238,6 +261,18 @@ class CausalIntegral(SectionedIntegral):
         if self.basis.jumps(1.0) is None:
             return
         jumps = self.basis.jumps(self._area(Sites.grid(sites.coordinates[0][:1])) or 1e-300)
+        [step], plain = sites.steps, replace(self, kernel=ONE)
+        if jumps is not None and self._is_plain_trawl and self.stationary_axes and step is not None:
+            area, shared = plain.lag_overlap([step], (2,))
+            seconds = Lifetimes.path_seconds(jumps, sites.size, area, area - shared)
+            # A strip that thin is lost in the rounding of the areas.
+            if area - shared > 1e-6 * area:
+                yield Option(
+                    lambda: self._scaled(Lifetimes(jumps, plain.lag_overlap([step], (sites.size + 1,)))),
+                    seconds,
+                    exact=True,
+                )
+                return
         timeline = replace(self.timeline(sites, None), powers=(1.0,))
         depth = timeline.reach(self.kernel, NEGLIGIBLE, self.height)
         if jumps is not None and can_place_jumps(self.height, depth):

@@ -38,6 +38,8 @@ def test_trawl_cumulants_are_the_seed_s_times_an_area(shape, area_beyond):
     expected = [[2 / 9 * area_beyond(abs(s - t)) for s in points] for t in points]
     np.testing.assert_allclose(found.covariance, expected, rtol=1e-9)
     assert found.error < 1e-8
+    by_lag = trawl(GAMMA, shape).latent.lag_overlap([0.25], (300,))
+    np.testing.assert_allclose(by_lag, [area_beyond(0.25 * lag) for lag in range(300)], rtol=1e-9, atol=1e-11 * area)
 
 
 def test_a_periodic_kernel_under_long_memory_is_integrated_to_the_end():

@@ -56,6 +56,8 @@ CASES = [
     ("chords", trawl(INVERSE_GAUSSIAN), EVEN),
     ("chords", trawl(STABLE, exponential(1)), EVEN),
     ("shot_noise", trawl(POISSON), EVEN),
+    ("shot_noise", trawl(POISSON), UNEVEN),
+    ("shot_noise", trawl(GAMMA, of("sup_ig", delta=1, gamma=1), kernel=2, activity=2), EVEN),
     ("shot_noise", trawl(POISSON, of("sup_ig", delta=1, gamma=1), activity=SEASONS), UNEVEN),
     ("shot_noise", trawl(POISSON, of("gamma", nu=0.4, rate=1)), EVEN),
     ("shot_noise", trawl(POISSON, of("table", x=[0, 1, 1.5], y=[1, 1, 0]), kernel=of("cosine", period=2)), EVEN),

@@ -1,0 +1,75 @@
+"""Print the tables of docs/benchmarks.md. The one argument is the Python of the peers' environment."""
+
+import sys
+from functools import cache, partial
+from typing import Any
+
+from cases import FAMILIES, SIZES
+from timing import ask, print_header, print_row
+
+# The work, our case, whom it is held against, and their case.
+ROWS = [
+    ("long-memory gamma trawl, 5,000 steps", "long", "ambit-stochastics, slice", "long"),
+    ("the same, 100 paths of 1,000 steps", "long paths", "the same", "long paths"),
+    ("exponential gamma trawl, 100 × 1,000", "exponential", "the same, memory cut at 10", "exponential"),
+    ("Poisson trawl, 100 × 1,000", "poisson", "the same, compound Poisson", "poisson"),
+    ("gamma field on a triangle, two of 100 × 100", "triangle", "ambit-stochastics", "triangle"),
+    ("Matérn 3/2, 1024 × 1024", "matern", "gaussianfft", "matern"),
+    ("rough Bergomi, 30,000 × 312", "bergomi paths", "a plain numpy hybrid scheme", "bergomi call"),
+    ("its call, at equal standard error", "bergomi call", "the same", "bergomi call"),
+    ("long-memory Gaussian trawl, 10⁶ steps", "gaussian trawl", "10⁶ normals", "normals"),
+    ("BSS process, 10⁶ steps", "bss", "the same", "normals"),
+    ("forward curve, 201 × 301", "curve", "our `fourier`", "curve, fourier"),
+    ("the same", "curve", "our `direct`", "curve, direct"),
+]
+
+ours = cache(partial(ask, sys.executable, "cases.py"))
+
+
+def error_of(found: dict[str, Any]) -> str:
+    return "" if "error" not in found else f"{found['error']:.0e}" if found["error"] > 1e-10 else "0"
+
+
+def against_peers(python: str) -> None:
+    peers = cache(partial(ask, python, "peers.py"))
+    print_header("work", "seconds", "MiB", "covariance error", "against", "seconds", "MiB", "times faster")
+    for work, name, peer, other in ROWS:
+        own, their = ours(name), (ours if peer.startswith("our") else peers)(other)
+        seconds = own["cpu"] * (
+            (own["standard_error"] / their["standard_error"]) ** 2 if "standard_error" in own else 1
+        )
+        peer += f", error {error_of(their)}" if "error" in their else ""
+        print_row(
+            work,
+            f"{seconds:.2g}",
+            f"{own['mib']:.0f}",
+            error_of(own),
+            peer,
+            f"{their['cpu']:.2g}",
+            f"{their['mib']:.0f}",
+            f"{their['cpu'] / seconds:.3g}",
+        )
+    gain = ours("one core")["wall"] / ours("two cores")["wall"]
+    print(f"\nTwo cores draw many paths {gain:.2f} times as fast as one.\n")
+
+
+def by_size() -> None:
+    print_header(
+        "model", "method", "covariance error", "10⁵ points, s", "10⁶ points, s", "ratio", "MiB", "estimate / time"
+    )
+    for name in FAMILIES:
+        small, large = (ours(f"{name} {size}") for size in SIZES)
+        times = f"{small['cpu']:.2g}", f"{large['cpu']:.2g}", f"{large['cpu'] / small['cpu']:.1f}"
+        print_row(
+            name,
+            f"`{large['method']}`",
+            error_of(large),
+            *times,
+            f"{large['mib']:.0f}",
+            f"{large['estimate'] / large['cpu']:.2f}",
+        )
+
+
+if __name__ == "__main__":
+    against_peers(sys.argv[1])
+    by_size()
