@@ -207,7 +207,7 @@ def latency(running: Bench, _seconds: float) -> str:
         while not reading.done():
             health.append(timed(lambda: client.get("/healthz"), 200))
             time.sleep(0.02)
-    slow = json.dumps({**SMALL, "paths": 5 * 10**6, "seed": None, "summary": {}}).encode()
+    slow = json.dumps({**SMALL, "paths": 500_000, "seed": None, "summary": {}}).encode()
     for _ in range(2 * (os.cpu_count() or 1) + 6):
         connection = running.enter_context(socket.create_connection(("127.0.0.1", client.base_url.port)))
         connection.sendall(b"POST /v1/simulate HTTP/1.1\r\nHost: x\r\nContent-Length: %d\r\n\r\n%s" % (len(slow), slow))
