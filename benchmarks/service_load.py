@@ -37,7 +37,10 @@ MODEL = {
 }
 SMALL = {"model": MODEL, "grid": {"t": {"step": 0.1, "count": 50}}, "paths": 3, "seed": 1}
 BARRIER = {"type": "up_and_out", "level": 3, "points": [step / 10 for step in range(50)]}
-PRICE = {"model": MODEL, "contracts": [{"payoff": "call", "points": [5], "strike": 1, "barrier": BARRIER}]}
+PRICE = {
+    "model": {**MODEL, "basis": {"type": "gaussian"}},
+    "contracts": [{"payoff": "call", "points": [5], "strike": 1, "barrier": BARRIER}],
+}
 SERVE = ("service", "serve")
 
 
@@ -136,7 +139,7 @@ def start(running: Bench, _seconds: float) -> str:
 
 def workers(running: Bench, seconds: float) -> str:
     client, _ = running.serve(*SERVE)
-    request = {**PRICE, "paths": int(50_000 * seconds), "seed": 1}
+    request = {**PRICE, "paths": int(300_000 * seconds), "seed": 1}
     processes, times, results = [], [], set()
     for _ in range(2):
         processes.append(running.spawn("service", "worker", stderr=subprocess.PIPE))
