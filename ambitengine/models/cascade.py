@@ -15,11 +15,15 @@ from ambitengine.errors import Refusal
 from ambitengine.models.base import LinkedModel
 from ambitengine.models.fields.audit import site_masses
 from ambitengine.models.fields.funnel import Funnel
+from ambitengine.models.fields.gridded import GridPlan
 from ambitengine.models.fields.integral import FieldIntegral
 from ambitengine.models.fields.shape import Shape
+from ambitengine.models.fields.staircase import Staircases, StaircaseScheme
+from ambitengine.models.fields.sweep import Sweep
 from ambitengine.models.links import Link
 from ambitengine.models.sites import Sites
 from ambitengine.models.target import Resolution, Target
+from ambitengine.sampling.convolution import HEAVIEST_TAIL
 from ambitengine.sampling.sampler import Mapped, Option, Sampler
 from ambitengine.sampling.scheme import Noise, Scheme
 from ambitengine.sampling.stencils import StencilScheme
@@ -28,6 +32,7 @@ from ambitengine.schema import Positive
 _LONGEST = 1e60
 _WIDEST_RANGE = 1e8
 """Of decorrelation_time / inner_time. The wings lie at lags near the first and are as thin as the second."""
+_MOST_SWEPT = 2**12
 _LEAST_CURVATURE = 1e-7
 _UNDERFLOW = 1e4
 """e to the minus this is 0 in floating point, with room for any rise of the other noise."""
@@ -141,16 +146,38 @@ class CascadeIntegral(FieldIntegral):
     """Given if the paths are for the exp link."""
 
     @property
+    def funnel(self) -> Funnel:
+        assert isinstance(self.shape.half_width, Funnel)
+        return self.shape.half_width
+
+    @property
     def pair_seconds(self) -> float:
         return 1e-6
 
     def overlap(self, first: Array, second: Array, tolerance: float = 0.0) -> Array:
-        assert isinstance(self.shape.half_width, Funnel)
-        return self.shape.half_width.overlap(*np.abs(second - first).T)
+        return self.funnel.overlap(*np.abs(second - first).T)
 
     def lag_overlap(self, steps: Sequence[float], counts: tuple[int, ...]) -> Array:
         lags = Sites.grid(*(step * np.arange(count) for step, count in zip(steps, counts, strict=True))).points
         return self.overlap(np.zeros((1, 2)), lags).reshape(counts)
+
+    def direct_scheme(self, sites: Sites, tolerance: float, resolution: Resolution | None) -> Option[Scheme]:
+        # Every crossing of two curved edges is a kink that the quadrature must find.
+        return replace(super().direct_scheme(sites, tolerance, resolution), setup=2.5e-3 * sites.size**2)
+
+    def fast_schemes(self, sites: Sites, tolerance: float, resolution: Resolution | None) -> Iterator[Option[Scheme]]:
+        # Running sums would carry the rounding of one huge draw to sites that do not see it.
+        if not sites.is_grid or (self.highest_level is None and self.basis.tail_index < HEAVIEST_TAIL):
+            yield from super().fast_schemes(sites, tolerance, resolution)
+            return
+        plans: list[Sweep | Staircases | GridPlan] = []
+        if (stairs := Staircases(self.funnel, self.basis, sites, tolerance)).is_affordable:
+            plans.append(stairs)
+        if sites.is_even and sites.size > 1:
+            plans.append(GridPlan(self, sites, tolerance, None, whole=True))
+        if not plans or sites.size <= _MOST_SWEPT:
+            plans.append(Sweep(self, sites, tolerance, np.zeros(0)))
+        yield from (Option(plan.build, plan.path_seconds, plan.setup_seconds) for plan in plans)
 
     def scheme_options(self, sites: Sites, target: Target, resolution: Resolution | None) -> Iterator[Option[Scheme]]:
         for option in super().scheme_options(sites, target, resolution):
@@ -165,7 +192,8 @@ class CascadeIntegral(FieldIntegral):
         # Stencils alone give every site the same area, and are scaled to the model's.
         if scheme.exact or (isinstance(scheme, StencilScheme) and scheme.far is None):
             return _Exponent(scheme, floor, 0.0)
-        return _Exponent(scheme, floor, rate * (area - site_masses(scheme)))
+        areas = scheme.variances.ravel() if isinstance(scheme, StaircaseScheme) else site_masses(scheme)
+        return _Exponent(scheme, floor, rate * (area - areas))
 
 
 class _Exponent(Scheme):

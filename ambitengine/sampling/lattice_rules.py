@@ -8,13 +8,13 @@ import numpy as np
 from ambitengine.arrays import Array
 
 _CANDIDATES = 48
-_GOLDEN = (math.sqrt(5) - 1) / 2
+GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 @lru_cache(maxsize=256)
 def _generator(count: int, dimension: int) -> tuple[int, ...]:
     """Korobov's vector (1, a, a², …), with the best of a few a by the P₂ criterion."""
-    tried = np.unique(np.rint(count * (np.arange(1, _CANDIDATES) * _GOLDEN % 1)).astype(int))
+    tried = np.unique(np.rint(count * (np.arange(1, _CANDIDATES) * GOLDEN % 1)).astype(int))
     vectors = [
         tuple(pow(int(a), axis, count) for axis in range(dimension)) for a in (1, *tried) if math.gcd(a, count) == 1
     ]

@@ -38,5 +38,8 @@ class SparseScheme(PairedScheme):
         found = []
         for left, right in zip(np.array_split(first, pieces), np.array_split(second, pieces), strict=True):
             budget.checkpoint()
-            found.append(self.integrand[left].multiply(self.integrand[right]) @ self.measure)
+            if self.dense is None:
+                found.append(self.integrand[left].multiply(self.integrand[right]) @ self.measure)
+            else:
+                found.append((self.dense[left] * self.dense[right]) @ self.measure)
         return np.concatenate(found)

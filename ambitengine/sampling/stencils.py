@@ -101,6 +101,8 @@ class FarField:
     """(paths, nodes) noise → its (paths, *counts) effect, over the stencils' gain."""
     integrand: Callable[[Sequence[int]], Array]
     """A site's index on each axis → the integrand at the nodes, over the stencils' gain."""
+    products: Callable[[tuple[int, ...]], Array]
+    """A lag of at most one step → Σ measure·integrand·integrand′, for each site that has another at that lag."""
     seconds: float
     scale: float = 1.0
     """A factor of the measure."""
@@ -115,6 +117,16 @@ class FarField:
             self.sums[key] = float(of(*map(self.integrand, sites)) @ self.measure)
         gain = 1.0 if self.gains is None else math.prod(self.gains[tuple(site)] for site in sites)
         return self.scale * gain * self.sums[key]
+
+    def at_every_site(self, lag: tuple[int, ...]) -> Array:
+        earlier, later = shifted_views(lag)
+        gain = 1.0 if self.gains is None else self.gains[earlier] * self.gains[later]
+        return self.scale * gain * self.products(lag)
+
+
+def shifted_views(lag: Sequence[int]) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+    """The places in an array that have another this many steps on, and those others."""
+    return tuple(slice(-steps or None) for steps in lag), tuple(slice(steps, None) for steps in lag)
 
 
 class StencilScheme(PairedScheme):

@@ -15,6 +15,8 @@ from ambitengine.models.fields.gridded import GridPlan
 from ambitengine.models.fields.sweep import Sweep
 from ambitengine.models.sites import Sites
 from ambitengine.sampling.scheme import Driven
+from ambitengine.sampling.stencil_covariances import at_every_site
+from ambitengine.sampling.stencils import shifted_views
 
 GAUSSIAN = {"type": "gaussian"}
 GAMMA = {"type": "gamma", "shape": 4, "rate": 2}
@@ -217,3 +219,28 @@ def test_slices_are_exact_wherever_the_edges_fall(fields, step):
     sites = Sites.grid(*[step * np.arange(30)] * 2)
     with np.errstate(all="ignore"):
         assert GridPlan(AmbitField(basis=GAMMA, **fields).integral, sites, 1e-3, None).build().exact
+
+
+@pytest.mark.parametrize(
+    ("fields", "step"),
+    [
+        (SHAPES["seasons"], 0.3),
+        ({**CONE, "activity": SEASONS}, 0.01),
+        (TRIANGLE, 0.002),
+        ({"kernel": SLOW, "space_kernel": SLOW}, 0.3),
+        ({"dimension": 2, **CONE}, 0.1),
+    ],
+)
+def test_the_audit_holds_every_variance_and_neighbouring_pair(fields, step):
+    field, rng = AmbitField(basis=GAUSSIAN, **fields).integral, np.random.default_rng(0)
+    sites = Sites.grid(*(step * np.arange(count) for count in [(70, 20), (5, 4, 6)][field.shape.dimension - 1]))
+    with np.errstate(all="ignore"):
+        scheme = GridPlan(field, sites, 0.1, None).build()
+    index = np.arange(sites.size).reshape(sites.shape)
+    for lag in map(tuple, np.eye(index.ndim + 1, index.ndim, dtype=int).tolist()):
+        first, second = (index[view] for view in shifted_views(lag))
+        found = np.broadcast_to(at_every_site(scheme, lag), first.shape).ravel()
+        some = rng.integers(first.size, size=12)
+        assert found[some] == pytest.approx(scheme.covariance(first.ravel()[some], second.ravel()[some]))
+        wanted = field.site_overlap(sites, first.ravel(), second.ravel())
+        assert np.abs(found - wanted).max() <= 1.02 * scheme.error * field.power_integral(sites, 2).max()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -11,11 +11,15 @@ from ambitengine import budget
 from ambitengine.arrays import Array
 from ambitengine.models.fields.geometry import FieldGeometry
 from ambitengine.models.sites import Sites
+from ambitengine.numerics.interpolation import at_many
 from ambitengine.sampling.scheme import PairedScheme, Scheme
+from ambitengine.sampling.stencil_covariances import at_every_lag, at_every_site
+from ambitengine.sampling.stencils import StencilScheme
 
 Audited = TypeVar("Audited", bound=PairedScheme)
 
 _MOST_AUDIT_SECONDS = 1.0
+_CLOSED_FORM_SECONDS = 1e-5
 
 
 class Audit:
@@ -31,8 +35,12 @@ class Audit:
     @cached_property
     def wanted(self) -> Array:
         first, second = (self.sites.at(index) for index in self.pairs)
-        cheap = self.field.shape.is_flat_in_space and len(first) < 500
-        return self.field.overlap(first, second, 1e-11 if cheap else max(self.tolerance / 20, 1e-11))
+        return self.field.overlap(first, second, self._precision)
+
+    @property
+    def _precision(self) -> float:
+        cheap = self.field.shape.is_flat_in_space and len(self.pairs[0]) < 500
+        return 1e-11 if cheap else max(self.tolerance / 20, 1e-11)
 
     def error(self, scheme: PairedScheme) -> float:
         if not self.field.has_covariance:
@@ -48,13 +56,58 @@ class Audit:
         for scheme in schemes:
             budget.checkpoint()
             scheme.error = self.error(scheme)
+            if scheme.error <= self.tolerance:
+                scheme.error = self.confirmed(scheme)
             if not self.tolerance < scheme.error < math.inf:
                 return scheme
             waited = 0 if best is None or scheme.error < 0.85 * best.error else waited + 1
             best = scheme if best is None or scheme.error < best.error else best
             if waited >= patience:
                 break
+        if best is not None:
+            best.error = self.confirmed(best)
         return best
+
+    def confirmed(self, scheme: PairedScheme) -> float:
+        """Its error, after any checks that are too costly for every trial."""
+        return scheme.error
+
+
+class GridAudit(Audit):
+    """The sampled pairs screen the trials. A stencil scheme that is to be used is then checked in bulk."""
+
+    def confirmed(self, scheme: PairedScheme) -> float:
+        assert isinstance(scheme, StencilScheme)
+        frame, largest = scheme.frame, float(self.wanted.max())
+        gaps = []
+        if self.field.activity.constant is None or frame.pads != frame.reaches:
+            gaps = [at_every_site(scheme, lag) - wanted for lag, wanted in self._near.items()]
+            largest = max(float(wanted.max()) for wanted in self._near.values())
+        elif self.field.pair_seconds < _CLOSED_FORM_SECONDS and self.field.shape.dimension == 1:
+            found = at_every_lag(scheme)
+            gaps = [found - self._at_lags(frame.steps, found.shape[1:])]
+        return max([scheme.error, *(float(np.abs(gap).max()) / largest for gap in gaps if largest > 0)])
+
+    @cached_property
+    def _at_lags(self) -> Callable[[tuple[float, ...], tuple[int, ...]], Array]:
+        return cache(self.field.lag_overlap)
+
+    @cached_property
+    def _near(self) -> dict[tuple[int, ...], Array]:
+        """The model's variances, and covariances of neighbours on each axis, by the earlier site's time."""
+        field, sites, size = self.field, self.sites, len(self.sites.shape)
+        steps = np.array([step or 0.0 for step in sites.steps])
+
+        def along(lag: Array) -> Array:
+            def at(times: Array) -> Array:
+                points = np.outer(times, np.eye(size)[0])
+                return field.overlap(points, points + lag * steps, self._precision)
+
+            times = sites.coordinates[0][: sites.shape[0] - lag[0] if field.activity.constant is None else 1]
+            return at_many(at, times, max(self._precision, self.tolerance / 100), field.kinks)
+
+        lags = [np.zeros(size, int), *np.eye(size, dtype=int)[steps > 0]]
+        return {tuple(lag.tolist()): along(lag).reshape(-1, *[1] * (size - 1)) for lag in lags}
 
 
 def needed_nodes(field: FieldGeometry, tolerance: float) -> float:
@@ -79,9 +132,11 @@ def site_masses(scheme: Scheme) -> Array:
 
 
 def scattered_pairs(field: FieldGeometry, sites: Sites) -> tuple[Array, Array]:
-    """Every variance, and as many of the neighbouring and other pairs as quadrature can afford."""
+    """Every variance, a grid's every two neighbours, and as many other pairs as quadrature can afford."""
     first, second = sites.audited_pairs()
     affordable = max(60, round(_MOST_AUDIT_SECONDS / (0.2 * field.pair_seconds)))
     kept = first == second
+    if sites.is_grid:
+        kept |= np.isin(second - first, np.cumprod([1, *sites.shape[:0:-1]]))
     kept[np.random.default_rng(0).permutation(np.flatnonzero(~kept))[:affordable]] = True
     return first[kept], second[kept]

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from functools import reduce
+from functools import cache, lru_cache, reduce
+from itertools import product
+from operator import add
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
@@ -14,7 +16,7 @@ from ambitengine.models.fields.cloud import Cloud
 from ambitengine.models.fields.geometry import FieldGeometry
 from ambitengine.models.sites import Sites
 from ambitengine.sampling.sparse import ENTRY_SECONDS
-from ambitengine.sampling.stencils import FarField, Frame
+from ambitengine.sampling.stencils import FarField, Frame, shifted_views
 
 _MOST_RUNS = 1.5e7
 _FEW_KNOTS = 16
@@ -60,11 +62,26 @@ def _by_runs(field: FieldGeometry, sites: Sites, origin: Array, place: Array, me
         distances = np.sqrt(sum(gap * gap for gap in gaps))
         return 1.0 * shape.covers(lags, distances) if shape.is_constant else shape.value(lags, distances)
 
+    @cache
+    def products(lag: tuple[int, ...]) -> Array:
+        found = np.empty(np.subtract(counts, lag))
+        line = lru_cache(maxsize=1)(runs)
+        for index in np.ndindex(found.shape[:-1]):
+            budget.checkpoint()
+            (first, stop, weights), other = line(index), line(tuple(map(add, index, lag)))
+            first, stop = np.maximum(first, other[0] - lag[-1]), np.minimum(stop, other[1] - lag[-1])
+            seen = np.flatnonzero(first < stop)
+            amounts = (measure * weights * other[2])[seen]
+            opened, closed = (np.bincount(ends[seen], amounts, counts[-1] + 1) for ends in (first, stop))
+            found[index] = np.cumsum(opened - closed)[: found.shape[-1]]
+        return found
+
     return FarField(
         measure,
         tuple(place + origin[:, None]),
         lambda noise: (changes @ noise.T).T.reshape(len(noise), *counts).cumsum(axis=-1),
         integrand,
+        products,
         changes.nnz * 2 * ENTRY_SECONDS,
     )
 
@@ -104,4 +121,25 @@ def _interpolated(field: FieldGeometry, sites: Sites, frame: Frame, tolerance: f
         rows = np.flatnonzero(weights)
         return weights[rows] @ (scheme.integrand[rows] if scheme.dense is None else scheme.dense[rows])
 
-    return FarField(scheme.measure, scheme.place, spread, integrand, scheme.seconds)
+    @cache
+    def between_knots(shift: tuple[int, ...]) -> Array:
+        """The covariance of each knot with the one at this shift; where there is none, it has no weight."""
+        axes = tuple(range(len(shift)))
+        if shift < (0,) * len(shift):
+            return np.roll(between_knots(tuple(-each for each in shift)), np.negative(shift), axes)
+        index = np.arange(coarse.size).reshape(coarse.shape)
+        return scheme.covariance(index.ravel(), np.roll(index, np.negative(shift), axes).ravel()).reshape(coarse.shape)
+
+    @cache
+    def products(lag: tuple[int, ...]) -> Array:
+        total = np.zeros(np.subtract(sites.shape, lag))
+        for shift in product((-1, 0, 1), repeat=len(lag)):
+            weights = [
+                each[ours] * np.pad(each[theirs], ((0, 0), (1, 1)))[:, 1 + by :][:, : each.shape[1]]
+                for each, ours, theirs, by in zip(mixtures, *shifted_views(lag), shift, strict=True)
+            ]
+            if all(each.any() for each in weights):
+                total += reduce(lambda known, each: np.tensordot(known, each, (0, 1)), weights, between_knots(shift))
+        return total
+
+    return FarField(scheme.measure, scheme.place, spread, integrand, products, scheme.seconds)

@@ -26,6 +26,11 @@ class Funnel(Function):
         width = self.size / np.clip(self.depth - u, self.inner, self.outer)
         return width * np.clip(u / self._tip, 0, 1) if self._tip else width
 
+    def lag_at(self, width: Array) -> Array:
+        """The least lag at which the half-width reaches `width`, for one that it does reach."""
+        neck = self.size / self.outer
+        return np.where(width < neck, self._tip * width / neck, self.depth - self.size / np.maximum(width, neck))
+
     @property
     def _tip(self) -> float:
         return self.depth - self.outer

@@ -4,18 +4,19 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache, cached_property
-from itertools import product
+from itertools import product, takewhile
 
 import numpy as np
 
 from ambitengine import budget
 from ambitengine.arrays import Array
-from ambitengine.models.fields.audit import Audit, absolute_integrals, needed_nodes, site_masses
+from ambitengine.models.fields.audit import GridAudit, absolute_integrals, needed_nodes, site_masses
 from ambitengine.models.fields.far import far_field
 from ambitengine.models.fields.geometry import FieldGeometry
 from ambitengine.models.fields.nodes import Cell
 from ambitengine.models.sites import Sites
 from ambitengine.models.target import Resolution
+from ambitengine.sampling import thinning
 from ambitengine.sampling.convolution import HEAVIEST_TAIL
 from ambitengine.sampling.gaussian import FFT_SECONDS
 from ambitengine.sampling.sampler import ROUNDING
@@ -24,18 +25,23 @@ from ambitengine.sampling.stencils import FarField, Frame, Stencils, StencilSche
 _SMALL_BOX = 2**16
 _STENCIL_BYTES = 2**28
 _MOST_NODES = 2**15
-_AUDITED_TIMES = 64
+_SCREENED_TIMES = 8
 _FEW_SITES = 24
+_FEW_NODES = 24
+_MANY_DRAWS = 2**22
 
 
 class GridPlan:
-    def __init__(self, field: FieldGeometry, sites: Sites, tolerance: float, resolution: Resolution | None) -> None:
-        self.field, self.sites, self.tolerance = field, sites, tolerance
+    def __init__(
+        self, field: FieldGeometry, sites: Sites, tolerance: float, resolution: Resolution | None, whole: bool = False
+    ) -> None:
+        """A `whole` plan has cells wherever there is noise, however many that takes."""
+        self.field, self.sites, self.tolerance, self.whole = field, sites, tolerance, whole
         self.profile = field.profile(sites.coordinates[0])
         extent = field.extent(sites.coordinates[0], tolerance)
         self.frame, self.truncated = self._frame(extent)
         self.cell = Cell(field.shape, self.frame, self.profile, extent, resolution)
-        self.audit = Audit(field, sites, self._pairs, tolerance)
+        self.audit = GridAudit(field, sites, self._pairs, tolerance)
 
     def _frame(self, extent: tuple[float, float]) -> tuple[Frame, bool]:
         """The cells about the grid, and whether they leave out noise that matters."""
@@ -55,7 +61,7 @@ class GridPlan:
         reaches = [min(each, pad + count - 1) for each, pad, count in zip(needed, pads, counts, strict=True)]
         short = replace(frame, pads=tuple(pads), reaches=tuple(reaches))
         affordable = max(_SMALL_BOX, 4 * math.prod(short.box))
-        return (frame, False) if math.prod(frame.box) <= affordable else (short, True)
+        return (frame, False) if self.whole or math.prod(frame.box) <= affordable else (short, True)
 
     @property
     def is_stationary(self) -> bool:
@@ -91,7 +97,7 @@ class GridPlan:
         if self.field.shape.is_constant:
             # Only so many different stencils can occur.
             nodes = min(nodes, 4 * self.cell.parts * math.prod(self.frame.stencil))
-        return nodes
+        return min(nodes, thinning.MOST_KEPT) if self._thins(nodes) else nodes
 
     @property
     def path_seconds(self) -> float:
@@ -132,9 +138,8 @@ class GridPlan:
         starts = np.maximum(-lags, 0)
         if not self.is_stationary:
             rng = np.random.default_rng(0)
-            thinning = 1 if self.field.activity.constant is None else 8
             starts += rng.integers(counts - np.abs(lags))
-            times = np.unique(np.linspace(0, counts[0] - 1, _AUDITED_TIMES // thinning).astype(int))
+            times = np.unique(np.linspace(0, counts[0] - 1, _SCREENED_TIMES).astype(int))
             for lag in np.concatenate([[0 * counts], np.eye(len(counts), dtype=int)[counts > 1]]):
                 more = rng.integers(counts - lag, size=(len(times), len(counts)))
                 more[:, 0] = np.minimum(times, counts[0] - 1 - lag[0])
@@ -152,7 +157,9 @@ class GridPlan:
             sliced = self.audit.best(self._sliced())
         if sliced is not None and not sliced.error > self.tolerance:
             sliced.exact = self.is_exact and sliced.error <= ROUNDING
-            return sliced
+            # Being exact is worth four times the work, and no more.
+            nodes = len(sliced.measure)
+            return (self._fitted(sliced, nodes // 4) if self._thins(nodes) else None) or sliced
         schemes = [
             scheme
             for scheme in (
@@ -161,7 +168,37 @@ class GridPlan:
             )
             if scheme is not None
         ]
-        return min(schemes, key=lambda scheme: scheme.error, default=None)
+        best = min(schemes, key=lambda scheme: scheme.error, default=None)
+        return self._thinned(best) if best is not None and self._thins(len(best.measure)) else best
+
+    def _thins(self, nodes: float) -> bool:
+        """Whether to fit a few nodes in place of this many: on a grid so coarse that a cell holds much of the set."""
+        plain = self.field.shape.is_constant and self.is_stationary and self.cell.resolution is None
+        costly = nodes > _FEW_NODES and nodes * math.prod(self.frame.box) > _MANY_DRAWS
+        return plain and costly and nodes * math.prod(self.frame.stencil) <= thinning.MOST_VALUES / 4
+
+    def _thinned(self, found: StencilScheme) -> StencilScheme:
+        """The fit is to a finer scheme, whose error adds to its own."""
+        finer = GridAudit(self.field, self.sites, self._pairs, self.tolerance / 4)
+        finer.wanted = self.audit.wanted
+        counts = [self._lattice_size * 1.618**power for power in range(2, 9)]
+        counts = [round(count) for count in counts if count * math.prod(self.frame.stencil) <= 8 * thinning.MOST_VALUES]
+        trials = (self.cell.stencils(*self.cell.lattice_nodes(count)) for count in counts if count <= 4 * _MOST_NODES)
+        small = takewhile(lambda stencils: stencils.values.size <= thinning.MOST_VALUES, trials)
+        fine = finer.best(scheme for stencils in small for scheme in self._scheme(stencils, 1.0))
+        fitted = None if fine is None else self._fitted(fine, len(fine.measure) // 2)
+        if fitted is None or (len(fitted.measure) >= len(found.measure) and found.error <= self.tolerance):
+            return found
+        return fitted
+
+    def _fitted(self, fine: StencilScheme, most: int) -> StencilScheme | None:
+        room = self.tolerance - fine.error
+        fit = thinning.thinned(fine.stencils, room, most) if room > 0.2 * self.tolerance else None
+        if fit is None:
+            return None
+        [scheme] = self._scheme(fit[0], 1.0)
+        scheme.error = fine.error + fit[1]
+        return scheme
 
     def _sliced(self) -> Iterator[StencilScheme]:
         constant = self.field.shape.is_constant

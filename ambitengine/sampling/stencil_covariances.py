@@ -1,0 +1,75 @@
+"""A stencil scheme's covariances in bulk: at every site for one short lag, or at every lag."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy import fft
+
+from ambitengine import budget
+from ambitengine.arrays import Array
+from ambitengine.sampling.stencils import Frame, StencilScheme, shifted_views
+
+_VALUES_AT_ONCE = 2**18
+
+
+def power_spectra(values: Array, period: Sequence[int]) -> Iterator[tuple[slice, Array]]:
+    """Of (M, *stencil) values, a few nodes at a time."""
+    step = max(1, _VALUES_AT_ONCE // math.prod(period))
+    for first in range(0, len(values), step):
+        budget.checkpoint()
+        batch = slice(first, first + step)
+        spectrum = fft.rfftn(values[batch].astype(float), period, tuple(range(1, values.ndim)))
+        yield batch, spectrum.real**2 + spectrum.imag**2
+
+
+def at_every_lag(scheme: StencilScheme) -> Array:
+    """For a stationary scheme on a line: (2, times, places) at the grid's lags, pointing either way in space."""
+    frame = scheme.frame
+    times, places = map(min, frame.counts, np.add(frame.stencil, 1))
+    period = [fft.next_fast_len(int(size), real=True) for size in np.add(frame.stencil, [times, places])]
+    power = sum(
+        np.tensordot(scheme.measure[batch, 0], each, 1) for batch, each in power_spectra(scheme.stencils.values, period)
+    )
+    found = fft.irfftn(power, period)[:times] * scheme.stencils.gain**2
+    return np.stack([found[:, :places], found[:, -np.arange(places)]])
+
+
+def at_every_site(scheme: StencilScheme, lag: tuple[int, ...]) -> Array:
+    """Between each site and the one `lag` steps on, where there is one. Axes on which it is constant have length 1."""
+    frame, values, measure = scheme.frame, scheme.stencils.values, scheme.measure
+    earlier, later = shifted_views(lag)
+    step, total = max(1, _VALUES_AT_ONCE // math.prod(frame.stencil)), np.zeros(1)
+    for first in range(0, len(values), step):
+        budget.checkpoint()
+        some, weights = values[first : first + step], measure[first : first + step]
+        # The later site has the same cell one place earlier in its stencil.
+        products = np.zeros(some.shape)
+        products[(..., *later)] = some[(..., *later)] * some[(..., *earlier)]
+        if weights.shape[1] == 1:
+            total = total + np.tensordot(weights[:, 0], products, 1)
+        else:
+            total = total + _over_times(frame, weights, _within_box(frame, products, range(1, len(lag))))
+    if measure.shape[1] == 1:
+        total = _within_box(frame, total[None], range(len(lag)))[0]
+    total = total[tuple(view if size > 1 else slice(None) for view, size in zip(earlier, total.shape, strict=True))]
+    return (total + (scheme.far.at_every_site(lag) if scheme.far else 0.0)) * scheme.stencils.gain**2
+
+
+def _within_box(frame: Frame, values: Array, axes: Sequence[int]) -> Array:
+    """(M, *stencil) values summed, for each site along these axes, over the places that lie in the box of cells."""
+    for axis in axes:
+        if frame.pads[axis] == frame.reaches[axis]:
+            values = values.sum(axis + 1, keepdims=True)
+            continue
+        low = frame.reaches[axis] - frame.pads[axis] - np.arange(frame.counts[axis])
+        sums = np.insert(values.cumsum(axis + 1), 0, 0.0, axis + 1)
+        values = sums.take(low + frame.box[axis], axis + 1, mode="clip") - sums.take(low, axis + 1, mode="clip")
+    return values
+
+
+def _over_times(frame: Frame, measure: Array, values: Array) -> Array:
+    """Σ (M, times) measure · (M, lags, …) values, for each of the grid's times."""
+    length, last = frame.period[0], frame.pads[0] + frame.counts[0]
+    spectrum = np.einsum("mf,mf...->f...", fft.rfft(measure, length), fft.rfft(values[:, ::-1], length, axis=1))
+    return fft.irfft(spectrum, length, axis=0)[frame.pads[0] : last]
