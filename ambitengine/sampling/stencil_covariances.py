@@ -44,8 +44,8 @@ def at_every_site(scheme: StencilScheme, lag: tuple[int, ...]) -> Array:
         budget.checkpoint()
         some, weights = values[first : first + step], measure[first : first + step]
         # The later site has the same cell one place earlier in its stencil.
-        products = np.zeros(some.shape)
-        products[(..., *later)] = some[(..., *later)] * some[(..., *earlier)]
+        products: Array = np.zeros(some.shape)
+        products[(slice(None), *later)] = some[(slice(None), *later)] * some[(slice(None), *earlier)]
         if weights.shape[1] == 1:
             total = total + np.tensordot(weights[:, 0], products, 1)
         else:

@@ -40,21 +40,31 @@ def _by_runs(field: FieldGeometry, sites: Sites, origin: Array, place: Array, me
     times, *between, along = (axis - low for axis, low in zip(sites.coordinates, origin, strict=True))
     budget.require("the far noise", floats=6.0 * len(measure) * sites.size / counts[-1])
 
-    def runs(index: Sequence[int]) -> tuple[Array, Array, Array]:
-        lags = times[index[0]] - place[0]
+    def runs(index: Sequence[int]) -> tuple[Array, Array, Array, Array]:
+        """The nodes that a line sees, with the ends of their runs and their values."""
+        lags, radii = at_time(index[0])
         aside = sum((axis[i] - row) ** 2 for axis, i, row in zip(between, index[1:], place[1:], strict=False))
-        chords = np.sqrt(np.maximum(shape.radius(lags) ** 2 - aside, 0))
-        first, stop = np.searchsorted(along, place[-1] - chords, "right"), np.searchsorted(along, place[-1] + chords)
-        weights = np.ones(len(lags)) if shape.is_constant else shape.kernel(lags) * (shape.space_kernel.constant or 0)
-        return first, stop, np.where(first < stop, weights, 0.0)
+        squares = radii**2 - aside
+        near = np.flatnonzero(squares > outside)
+        chords, centres = np.sqrt(squares[near]), place[-1, near]
+        first, stop = np.searchsorted(along, centres - chords, "right"), np.searchsorted(along, centres + chords)
+        near, first, stop = (each[first < stop].astype(np.int32) for each in (near, first, stop))
+        factor = shape.space_kernel.constant or 0
+        return near, first, stop, np.ones(len(near)) if shape.is_constant else shape.kernel(lags[near]) * factor
 
-    blocks = []
+    @lru_cache(maxsize=1)
+    def at_time(row: int) -> tuple[Array, Array]:
+        lags = times[row] - place[0]
+        return lags, shape.radius(lags)
+
+    outside = np.maximum(along[0] - place[-1], place[-1] - along[-1]).clip(0) ** 2
+    lines, blocks = {}, []
     for index in np.ndindex(counts[:-1]):
         budget.checkpoint()
-        first, stop, weights = runs(index)
-        opens, closes = np.flatnonzero(weights), np.flatnonzero((weights != 0) & (stop < counts[-1]))
-        entries = np.append(first[opens], stop[closes]).astype(np.int32), np.append(opens, closes).astype(np.int32)
-        blocks.append(csr_array((np.append(weights[opens], -weights[closes]), entries), (counts[-1], len(measure))))
+        near, first, stop, weights = lines[index] = runs(index)
+        closes = stop < counts[-1]
+        entries = np.append(first, stop[closes]), np.append(near, near[closes])
+        blocks.append(csr_array((np.append(weights, -weights[closes]), entries), (counts[-1], len(measure))))
     changes = vstack(blocks, "csr")
 
     def integrand(site: Sequence[int]) -> Array:
@@ -65,14 +75,17 @@ def _by_runs(field: FieldGeometry, sites: Sites, origin: Array, place: Array, me
     @cache
     def products(lag: tuple[int, ...]) -> Array:
         found = np.empty(np.subtract(counts, lag))
-        line = lru_cache(maxsize=1)(runs)
         for index in np.ndindex(found.shape[:-1]):
             budget.checkpoint()
-            (first, stop, weights), other = line(index), line(tuple(map(add, index, lag)))
-            first, stop = np.maximum(first, other[0] - lag[-1]), np.minimum(stop, other[1] - lag[-1])
-            seen = np.flatnonzero(first < stop)
-            amounts = (measure * weights * other[2])[seen]
-            opened, closed = (np.bincount(ends[seen], amounts, counts[-1] + 1) for ends in (first, stop))
+            ours, theirs = lines[index], lines[tuple(map(add, index, lag))]
+            slot = np.full(len(measure), -1)
+            slot[theirs[0]] = np.arange(len(theirs[0]))
+            slot = slot[ours[0]]
+            near, first, stop, weights = (each[slot >= 0] for each in ours)
+            slot = slot[slot >= 0]
+            first, stop = np.maximum(first, theirs[1][slot] - lag[-1]), np.minimum(stop, theirs[2][slot] - lag[-1])
+            amounts = (first < stop) * measure[near] * weights * theirs[3][slot]
+            opened, closed = (np.bincount(ends, amounts, counts[-1] + 1) for ends in (first, stop))
             found[index] = np.cumsum(opened - closed)[: found.shape[-1]]
         return found
 

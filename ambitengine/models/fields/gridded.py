@@ -181,8 +181,8 @@ class GridPlan:
         """The fit is to a finer scheme, whose error adds to its own."""
         finer = GridAudit(self.field, self.sites, self._pairs, self.tolerance / 4)
         finer.wanted = self.audit.wanted
-        counts = [self._lattice_size * 1.618**power for power in range(2, 9)]
-        counts = [round(count) for count in counts if count * math.prod(self.frame.stencil) <= 8 * thinning.MOST_VALUES]
+        counts = [round(self._lattice_size * 1.618**power) for power in range(2, 9)]
+        counts = [count for count in counts if count * math.prod(self.frame.stencil) <= 8 * thinning.MOST_VALUES]
         trials = (self.cell.stencils(*self.cell.lattice_nodes(count)) for count in counts if count <= 4 * _MOST_NODES)
         small = takewhile(lambda stencils: stencils.values.size <= thinning.MOST_VALUES, trials)
         fine = finer.best(scheme for stencils in small for scheme in self._scheme(stencils, 1.0))
