@@ -77,7 +77,12 @@ def test_redis_down_or_hanging_gives_503_and_then_the_job_goes_on(cluster, steps
         start = time.monotonic()
         for _ in range(10):
             submitted = client.post("/v1/steps", json=steps.request(), headers={"prefer": "respond-async"})
-            for response in (client.get(path), client.get(f"{path}/result"), client.delete(path[:-4] + "0000"), submitted):
+            for response in (
+                client.get(path),
+                client.get(f"{path}/result"),
+                client.delete(path[:-4] + "0000"),
+                submitted,
+            ):
                 assert problem(response, 503) and response.headers["retry-after"]
         assert time.monotonic() - start < 8, "40 timeouts would take 20 s"
         assert client.post("/v1/steps", json=steps.request(shards=2)).json() == {"total": [12]}

@@ -141,7 +141,11 @@ def test_the_queue_of_jobs_is_bounded(cluster, steps, problem):
         ({"operation": "simulate", "request": {**SIMULATION, "paths": 0}}, "/request/paths", None),
         ({"operation": "simulate", "request": {**SIMULATION, "grid": {"x": [0]}}}, "/request/grid/x", None),
         ({"operation": "simulate", "request": {**SIMULATION, "paths": 10**9}}, "/request/paths", "OUTPUT_VALUES"),
-        ({"operation": "simulate", "request": {**SIMULATION, "paths": 10**15, "summary": {}}}, "/request", "WORK_SECONDS"),
+        (
+            {"operation": "simulate", "request": {**SIMULATION, "paths": 10**15, "summary": {}}},
+            "/request",
+            "WORK_SECONDS",
+        ),
     ],
 )
 def test_a_bad_job_is_refused_when_it_is_submitted(cluster, problem, body, pointer, limit):

@@ -37,7 +37,12 @@ def test_starting_imports_nothing_heavy():
 
 @pytest.mark.parametrize(
     ("name", "value"),
-    [("AMBIT_MAX_NESTING", "deep"), ("AMBIT_MAX_WORK_SECONDS", "nan"), ("AMBIT_REDIS_URL", "user:secret@localhost"), ("AMBIT_API_KEYS", ",,")],
+    [
+        ("AMBIT_MAX_NESTING", "deep"),
+        ("AMBIT_MAX_WORK_SECONDS", "nan"),
+        ("AMBIT_REDIS_URL", "user:secret@localhost"),
+        ("AMBIT_API_KEYS", ",,"),
+    ],
 )
 def test_a_bad_setting_is_named_but_not_shown(monkeypatch, capsys, name, value):
     monkeypatch.setenv(name, value)

@@ -109,7 +109,9 @@ def test_a_client_that_leaves_stops_its_work_and_frees_its_place(serve, probe, w
     with ExitStack() as connections:
         for state, text in [("running", body), ("waiting", b'{"value": 1}')]:
             connection = connections.enter_context(socket.create_connection(("127.0.0.1", client.base_url.port)))
-            connection.sendall(b"POST /v1/probe HTTP/1.1\r\nHost: x\r\nContent-Length: %d\r\n\r\n%s" % (len(text), text))
+            connection.sendall(
+                b"POST /v1/probe HTTP/1.1\r\nHost: x\r\nContent-Length: %d\r\n\r\n%s" % (len(text), text)
+            )
             wait_until(lambda state=state: gauge(client, state) == 1)
     wait_until(lambda: gauge(client, "running") + gauge(client, "waiting") == 0)
     assert len(probe.stops) == len(probe.runs) > 0

@@ -42,6 +42,8 @@ def test_format_1_opens_in_every_format_on_offer(request, store_settings, serve,
         if "reply" in expected:
             assert get(name, "/result").json() == expected["reply"]
             assert all(get(name, f"/result?format={format.name}").is_success for format in formats[job["operation"]])
-    assert np.load(io.BytesIO(get("paths", "/result?format=npy").content)).tolist() == EXPECTED["paths"]["reply"]["values"]
+    assert (
+        np.load(io.BytesIO(get("paths", "/result?format=npy").content)).tolist() == EXPECTED["paths"]["reply"]["values"]
+    )
     assert "floating point" in problem(get("failed", "/result"), 422)["detail"]
     assert "0.0.1" in problem(get("unfinished", "/result"), 409)["detail"]
