@@ -1,0 +1,264 @@
+"""All the statistics that apply to some data, in the data's own units."""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from ambitengine import budget
+from ambitengine.arrays import Array
+from ambitengine.errors import Refusal
+from ambitengine.inference.data import Data, Observations
+from ambitengine.inference.statistics import tails
+from ambitengine.inference.statistics.coarse import CoarseMoments, coarse_moments
+from ambitengine.inference.statistics.dependence import Dependence, by_distance, on_even_axis
+from ambitengine.inference.statistics.groups import Groups, along
+from ambitengine.inference.statistics.volatility import FEWEST_INCREMENTS, RealisedVolatility, realised_volatility
+from ambitengine.schema import Count, Positive, Schema
+
+_DEFAULT_LAGS = 200
+_MOMENT_ORDERS = {"mean": 1, "variance": 2, "skewness": 3, "excess_kurtosis": 4}
+Orders = Annotated[tuple[Annotated[float, Field(strict=True, ge=0.1, le=12)], ...], Field(min_length=1, max_length=24)]
+
+
+class StatisticsOptions(Schema):
+    max_lag: Count | None = None
+    """The longest lag on an even axis, in steps. By default half the axis, and at most 200."""
+    orders: Orders = (1, 2, 3, 4)
+    """The orders of the coarse-grained moments."""
+    scaling_range: tuple[Positive, Positive] | None = None
+    """The shortest and longest window, in the axis's units, to which the scaling exponents are fitted."""
+    moment_orders: Orders = (1, 2, 3, 4, 5, 6, 7, 8)
+    """The orders of the moments that are tested for being finite."""
+
+
+@dataclass(frozen=True, eq=False)
+class AxisStatistics:
+    lags: Array
+    pairs: Array
+    autocorrelation: Array
+    variogram: Array
+    hurst: float
+    trawl_function: Array | None
+    scaling: CoarseMoments | None
+    standard_errors: dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Statistics:
+    """What does not apply is None or NaN, and `notes` says why."""
+
+    count: int
+    gaps: int
+    mean: float
+    variance: float
+    skewness: float
+    excess_kurtosis: float
+    standard_errors: dict[str, float]
+    axes: dict[str, AxisStatistics]
+    """By the name of each axis of a grid, `t` for a series, or `distance` for scattered points."""
+    volatility: RealisedVolatility | None
+    tail: tails.Tail | None
+    finite_moments: tails.FiniteMoments | None
+    notes: tuple[str, ...]
+
+
+def statistics(data: Data, **options: Any) -> Statistics:
+    """Describe a series or a field, taken to be stationary. `StatisticsOptions` lists the options."""
+    given, observed = StatisticsOptions(**options), _in_order(data.observations())
+    values = observed.values
+    known = values[~np.isnan(values)]
+    data.require_variation()
+    if len(known) < 2:
+        raise Refusal("one value has no statistics; give at least two", "/data/values")
+    seconds = values.size * (values.ndim - 1) * (1.5e-6 + 4e-7 * len(given.orders))
+    budget.require("the statistics", seconds=seconds, floats=30 * values.size, pointer="/data/values")
+    mean, size = float(known.mean()), float(np.ptp(known))
+    if size < 1e-100:
+        raise Refusal("the values differ by less than 1e-100; use other units", "/data/values")
+    deviation = size * float(((known - mean) / size).std())
+    standard = (values - mean) / deviation
+    longest = int(np.argmax(values.shape[1:]))
+    notes: list[str] = []
+
+    moments, errors = _moments(along(standard, longest), mean, deviation)
+    axes = _by_axis(observed, standard, deviation, given, notes)
+    volatility = _volatility(observed, standard, notes)
+    tail, finite = _tails(along(values, longest), known, np.array(given.moment_orders), notes)
+    _drop_unsound_errors(errors, axes, tail, notes)
+    return Statistics(
+        count=len(known),
+        gaps=values.size - len(known),
+        **moments,
+        standard_errors=errors | {"tail_index": tail.index_error if tail else math.nan},
+        axes=axes,
+        volatility=volatility,
+        tail=tail,
+        finite_moments=finite,
+        notes=tuple(dict.fromkeys(notes)),
+    )
+
+
+def _in_order(observed: Observations) -> Observations:
+    """With increasing coordinates, so that values that are near in the array are near in space."""
+    values, axes = observed.values, dict(observed.axes)
+    if not observed.is_grid and len(axes) > 1:
+        widest = max(axes.values(), key=np.ptp)
+        order = np.argsort(widest, kind="stable")
+        return Observations(values[:, order], {name: axis[order] for name, axis in axes.items()}, False)
+    for index, (name, axis) in enumerate(observed.axes.items(), start=1):
+        order = np.argsort(axis, kind="stable")
+        values, axes[name] = values.take(order, index), axis[order]
+    return Observations(values, axes, True)
+
+
+def _even_step(axis: Array) -> float | None:
+    step = float(axis[-1] - axis[0]) / max(len(axis) - 1, 1)
+    slack = 1e-6 * step + 2 * math.ulp(np.abs(axis).max())
+    return step if step > 0 and np.abs(np.diff(axis) - step).max() <= slack else None
+
+
+def _moments(lines: Array, mean: float, deviation: float) -> tuple[dict[str, float], dict[str, float]]:
+    known, groups = ~np.isnan(lines), Groups.of(lines)
+    z, counts = np.where(known, lines, 0), groups.sums(known)
+    squares, count = z * z, counts.sum()
+    powers = [groups.ratio(groups.sums(power), counts) for power in (z, squares, squares * z, squares * squares)]
+    (_, first), (_, second), (skewness, third), (kurtosis, fourth) = powers
+    errors = [
+        deviation * groups.error(first),
+        deviation**2 * groups.error(second),
+        groups.error(third - 3 * first - 1.5 * skewness * second),
+        groups.error(fourth - 4 * skewness * first - 2 * kurtosis * second),
+    ]
+    moments = [mean, deviation**2 * float(count / (count - 1)), skewness, kurtosis - 3]
+    return dict(zip(_MOMENT_ORDERS, moments, strict=True)), dict(zip(_MOMENT_ORDERS, errors, strict=True))
+
+
+def _by_axis(
+    observed: Observations, standard: Array, deviation: float, given: StatisticsOptions, notes: list[str]
+) -> dict[str, AxisStatistics]:
+    found = {}
+    for index, (name, sites) in enumerate(
+        (observed.axes if observed.is_grid else {"distance": observed.points}).items()
+    ):
+        lines, step = along(standard, index), _even_step(sites) if observed.is_grid else None
+        where = f" along {name}" if standard.ndim > 2 else ""
+        scaling = None
+        if step is None:
+            dependence = by_distance(lines, sites.reshape(len(sites), -1))
+            if dependence is None:
+                notes.append(f"There are no lags{where}, since all values are at one coordinate.")
+                continue
+            notes.append(
+                f"The coordinates{where} are uneven, so lags are bins of plain distance; scaling exponents and the "
+                "trawl function need an even grid."
+            )
+        else:
+            most_lags = min(given.max_lag or min(len(sites) // 2, _DEFAULT_LAGS), len(sites) - 1)
+            dependence = on_even_axis(lines, step, min(max(most_lags, 3), len(sites) - 1))
+            scaling = coarse_moments(along(observed.values, index), step, np.array(given.orders), given.scaling_range)
+            notes += _about_scaling(scaling, where)
+        notes += _about_dependence(dependence, where)
+        found[name] = _in_units(dependence, deviation**2, step if name == "t" else None, scaling)
+    return found
+
+
+def _in_units(found: Dependence, variance: float, step: float | None, scaling: CoarseMoments | None) -> AxisStatistics:
+    errors = {
+        "autocorrelation": found.autocorrelation_errors,
+        "variogram": variance * found.variogram_errors,
+        "hurst": found.hurst_error,
+    }
+    trawl = None
+    if step is not None and found.rise_errors is not None:
+        if variance / step > 1e290:
+            raise Refusal("the values are too large for so short a step; use other units", "/data")
+        # A trawl process has the variogram Var(L′)·∫₀ʰ a, so the variogram's slope is the trawl function.
+        trawl, errors["trawl_function"] = (variance / step * x for x in (np.diff(found.variogram), found.rise_errors))
+    variogram = variance * found.variogram
+    return AxisStatistics(
+        found.lags, found.pairs, found.autocorrelation, variogram, found.hurst, trawl, scaling, errors
+    )
+
+
+def _about_dependence(found: Dependence, where: str) -> list[str]:
+    notes = []
+    if np.isnan(found.autocorrelation).any():
+        notes.append(f"Lags{where} at which the gaps leave no pairs, or none that vary, are null.")
+    if math.isnan(found.hurst):
+        notes.append(f"There is no `hurst`{where}: it needs enough pairs that differ at two or more short lags.")
+    elif found.hurst > 0.95:
+        notes.append(f"The data are smooth{where}; `hurst` cannot pass 1, however smooth they are.")
+    elif found.variogram[1:][found.pairs[1:] > 0][0] > 0.7:
+        notes.append(f"Neighbouring values{where} are weakly related, so `hurst` may understate that of finer data.")
+    return notes
+
+
+def _about_scaling(scaling: CoarseMoments | None, where: str) -> list[str]:
+    if scaling is None:
+        return [f"There is no `scaling`{where}: it needs longer stretches of varying values without gaps."]
+    notes = []
+    if scaling.of != "values":
+        notes.append("Some values are negative, so `scaling` is that of the squared increments.")
+    if scaling.misfit.max() > 0.1:
+        notes.append(f"The coarse-grained moments{where} are over 10% off a power law; try another `scaling_range`.")
+    return notes
+
+
+def _volatility(observed: Observations, standard: Array, notes: list[str]) -> RealisedVolatility | None:
+    times = next(iter(observed.axes.values()))
+    is_series = observed.is_grid and standard.shape == (1, len(times)) and _even_step(times)
+    volatility = realised_volatility(standard[0], times) if is_series else None
+    if volatility is None:
+        needs = f"one evenly spaced series with {FEWEST_INCREMENTS} second differences, not all zero"
+        notes.append(f"There is no `volatility`: it needs {needs}.")
+    return volatility
+
+
+def _tails(
+    lines: Array, known: Array, orders: Array, notes: list[str]
+) -> tuple[tails.Tail | None, tails.FiniteMoments | None]:
+    if len(known) < tails.FEWEST_FOR_TEST:
+        notes.append(f"There is no `finite_moments`: the test needs {tails.FEWEST_FOR_TEST:,} values.")
+    if len(known) < tails.FEWEST_FOR_TAIL:
+        notes.append(f"There is no `tail_index`: it needs {tails.FEWEST_FOR_TAIL} values.")
+        return None, None
+    centre = tails.centre_of(known)
+    tail = tails.hill(lines, centre)
+    if tail is None:
+        notes.append("There is no `tail_index`: the largest values have too few different sizes.")
+    elif tail.shape < 2 * tail.shape_error:
+        notes.append("The data show no clear power tail, and without one `tail_index` only grows with their number.")
+    if len(known) < tails.FEWEST_FOR_TEST:
+        return tail, None
+    finite = tails.finite_moments(np.abs(lines[~np.isnan(lines)] - centre), orders, tail)
+    if None in finite.finite:
+        notes.append("In `finite_moments`, null marks orders that this many values cannot decide.")
+    return tail, finite
+
+
+def _drop_unsound_errors(
+    errors: dict[str, float], axes: dict[str, AxisStatistics], tail: tails.Tail | None, notes: list[str]
+) -> None:
+    """The standard error of a sample moment of order n needs a finite moment of order 2n."""
+    if any(map(math.isnan, errors.values())):
+        notes.append(
+            "Some standard errors are null: the data are few for their memory, or have a trend or a wandering level."
+        )
+    heaviness = tail.shape - 2 * tail.shape_error if tail else 0
+    unsound = [name for name, order in _MOMENT_ORDERS.items() if 2 * order * heaviness > 1]
+    errors.update(dict.fromkeys(unsound, math.nan))
+    for axis in axes.values():
+        if scaling := axis.scaling:
+            powers = scaling.orders * (1 if scaling.of == "values" else 2)
+            if (heavy := (2 * powers * heaviness > 1) & (scaling.orders != 1)).any():
+                scaling.standard_errors[heavy] = math.nan
+                notes.append("The tails are too heavy for standard errors of the higher scaling exponents.")
+        if "variance" in unsound:
+            axis.standard_errors.update({name: math.nan * value for name, value in axis.standard_errors.items()})
+    if unsound:
+        notes.append(f"The tails are too heavy for a standard error of the {unsound[0]}, or of higher moments.")
+    if absent := [name for name, order in _MOMENT_ORDERS.items() if order * heaviness > 1]:
+        notes.append(f"The sample's {absent[0]} is given, but the tails suggest that the true one does not exist.")

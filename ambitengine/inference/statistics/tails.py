@@ -1,0 +1,124 @@
+"""The weight of the tails: Hill's index, and a bootstrap test of which moments are finite."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ambitengine import budget
+from ambitengine.arrays import Array
+from ambitengine.inference.statistics.groups import Groups
+
+FEWEST_FOR_TAIL = 200
+FEWEST_FOR_TEST = 1000
+LEVEL = 0.01
+_FEWEST_DISTINCT = 10
+_BLOCKS = 1024
+_BLOCKS_PER_DRAW = 32
+_RESAMPLES = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Tail:
+    centre: float
+    threshold: float
+    count: int
+    counts: Array
+    indices: Array
+    """Hill's estimate from each of `counts` largest distances."""
+    index: float
+    index_error: float
+    shape: float
+    """1/index for a power tail, but 0 or less for a light one, which Hill's estimate cannot show."""
+    shape_error: float
+
+
+@dataclass(frozen=True, eq=False)
+class FiniteMoments:
+    orders: Array
+    statistic: Array
+    p_value: Array
+    finite: tuple[bool | None, ...]
+
+
+def _tail_size(count: int) -> int:
+    return min(2 * math.isqrt(count), count // 10)
+
+
+def centre_of(known: Array) -> float:
+    """Zero for data of one sign whose tail dwarfs their level, since a shift would bias the index; else the median."""
+    median, sizes = float(np.median(known)), np.abs(known)
+    one_sign = known.min() >= 0 or known.max() <= 0
+    threshold = np.partition(sizes, -_tail_size(len(known)) - 1)[-_tail_size(len(known)) - 1]
+    return 0.0 if one_sign and abs(median) < threshold / 2 else median
+
+
+def hill(lines: Array, centre: float) -> Tail | None:
+    """From the largest distances to `centre` (Hill, 1975). None if they take too few different values."""
+    distances = np.abs(lines - centre)
+    ranked = np.sort(distances[distances > 0])[::-1]
+    size = _tail_size(int((~np.isnan(lines)).sum()))
+    size = min(size, len(ranked) // 2)
+    if len(np.unique(ranked[:size])) < _FEWEST_DISTINCT:
+        return None
+    logs, threshold = np.log(ranked[: 8 * size + 1]), float(ranked[size])
+    # Ties are spread evenly over the step below them, or whole numbers would bias the estimate.
+    if ranked[size - 1] == threshold and (above := ranked[ranked > threshold]).size:
+        threshold = (threshold + float(above[-1])) / 2
+    beyond = distances > threshold
+    excess = np.log(np.where(beyond, distances, threshold)) - math.log(threshold)
+    if np.ptp(excess[beyond]) < 1e-9:
+        return None
+    groups = Groups.of(lines)
+    counts = groups.sums(beyond)
+    (first, of_first), (second, of_second) = (groups.ratio(groups.sums(excess**k), counts) for k in (1, 2))
+    # The moment estimator of Dekkers, Einmahl and de Haan, and its derivatives.
+    rest = 1 - first**2 / second
+    of_shape = of_first - (2 * first * of_first / second - first**2 * of_second / second**2) / (2 * rest**2)
+    sizes = np.unique(np.geomspace(_FEWEST_DISTINCT, len(logs) - 1, 20).astype(int))
+    means = np.cumsum(logs)[sizes - 1] / sizes - logs[sizes]
+    return Tail(
+        centre=centre,
+        threshold=threshold,
+        count=int(beyond.sum()),
+        counts=sizes,
+        indices=1 / np.where(means > 1e-12, means, np.nan),
+        index=1 / first,
+        index_error=groups.error(of_first) / first**2,
+        shape=first + 1 - 1 / (2 * rest),
+        shape_error=float(np.fmax(groups.error(of_shape), 1 / math.sqrt(beyond.sum()))),
+    )
+
+
+def finite_moments(distances: Array, orders: Array, tail: Tail | None) -> FiniteMoments:
+    """Test E|X|ᵖ < ∞ by Ng and Yau's principle, which Barth and Merkle use for subordinated fields.
+
+    The mean of m out of n resampled values of |X|^(p/2) tends to a normal law if their variance is finite. Blocks
+    of neighbouring values are resampled whole, to allow for dependence. The statistic is Kolmogorov's distance of the
+    standardised means from the normal law.
+    """
+    blocks = min(_BLOCKS, len(distances) // 4)
+    starts = np.arange(blocks) * len(distances) // blocks
+    sizes, scaled = np.diff(starts, append=len(distances)), distances / distances.max()
+    draws = np.random.default_rng(0).integers(blocks, size=(_RESAMPLES, blocks // _BLOCKS_PER_DRAW))
+    ranks = (np.arange(_RESAMPLES) + 0.5) / _RESAMPLES
+    statistic = np.zeros(len(orders))
+    for index, order in enumerate(orders):
+        budget.checkpoint()
+        means = np.add.reduceat(scaled ** (order / 2), starts) / sizes
+        if means.std() > 1e-12 * means.mean():
+            resampled = (means - means.mean())[draws].sum(axis=1) / (means.std() * math.sqrt(draws.shape[1]))
+            statistic[index] = np.abs(special.ndtr(np.sort(resampled)) - ranks).max() + 0.5 / _RESAMPLES
+    p_values = special.kolmogorov(statistic * math.sqrt(_RESAMPLES))
+    verdicts = tuple(_verdict(order, p < LEVEL, tail) for order, p in zip(orders, p_values, strict=True))
+    return FiniteMoments(orders, statistic, p_values, verdicts)
+
+
+def _verdict(order: float, rejected: bool, tail: Tail | None) -> bool | None:
+    """The test also rejects finite moments that the sample is too small for, so the tail's shape must agree."""
+    if tail is None:
+        return None if rejected else True
+    if rejected:
+        return False if tail.shape - 2 * tail.shape_error > 1 / order else None
+    return True if tail.shape + tail.shape_error < 1 / order else None
