@@ -15,8 +15,8 @@ from ambitengine.numerics.estimate import Estimate
 FALLBACK_SEED = 0
 
 _BATCHES = 40
-_SECONDS = 3.0
-_PATHS = (4_000, 1_000_000)
+_SECONDS = 2.0
+_PATHS = (1_000, 1_000_000)
 _FLOATS = 2**24
 
 

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
+from pydantic import Discriminator, Field, Tag, ValidatorFunctionWrapHandler, WrapValidator, model_validator
 
 from ambitengine import budget
 from ambitengine.arrays import Array
@@ -75,8 +77,19 @@ def _kind(given: Any) -> str:
     return "list" if isinstance(given, list | tuple | np.ndarray) else "single"
 
 
-def _as_tuples(points: tuple[float | tuple[float, ...], ...]) -> tuple[tuple[float, ...], ...]:
-    return tuple(point if isinstance(point, tuple) else (point,) for point in points)
+def _as_points(given: Any, one_by_one: ValidatorFunctionWrapHandler) -> tuple[tuple[float, ...], ...]:
+    """A plain list is checked in bulk, ten times faster. Anything else goes item by item, which locates its faults."""
+    kinds = set(map(type, given)) if isinstance(given, list) else set()
+    if kinds == {list} and len(set(map(len, given))) == 1:
+        kinds = set(map(type, chain.from_iterable(given)))
+    elif list in kinds:
+        kinds = set()
+    if kinds and kinds <= {int, float}:
+        with suppress(OverflowError):
+            array = np.array(given, float).reshape(len(given), -1) + 0.0
+            if (np.abs(array) <= LARGEST_COORDINATE).all():
+                return tuple(zip(*array.T.tolist(), strict=True))
+    return tuple(point if isinstance(point, tuple) else (point,) for point in one_by_one(given))
 
 
 Coordinate = Annotated[Real, Field(ge=-LARGEST_COORDINATE, le=LARGEST_COORDINATE)]
@@ -91,7 +104,7 @@ Points = Annotated[
         ...,
     ],
     Field(min_length=1),
-    AfterValidator(_as_tuples),
+    WrapValidator(_as_points),
 ]
 """Lists of coordinates in the order of the model's axes. With one axis, bare numbers do."""
 

@@ -6,11 +6,11 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import copy_context
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -140,19 +140,38 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-_blas_lock = threading.Lock()
-_blas_users: list[Any] = []
+class _BlasLimit:
+    """Held for as long as anyone needs it. threadpoolctl lets only the thread that set a limit lift it, and the first
+    caller need not be the last to leave, so a thread of its own does both."""
+
+    def __init__(self) -> None:
+        self.lock, self.users = threading.Lock(), 0
+
+    def join(self) -> None:
+        with self.lock:
+            if not self.users:
+                self.holder = ThreadPoolExecutor(1, "blas-limit")
+                self.limiter = self.holder.submit(lambda: _blas().limit(limits=1).__enter__()).result()
+            self.users += 1
+
+    def leave(self) -> None:
+        with self.lock:
+            self.users -= 1
+            if not self.users:
+                # A RuntimeError says that the interpreter is shutting down, when there is nothing left to restore.
+                with suppress(RuntimeError):
+                    self.holder.submit(self.limiter.__exit__, None, None, None)
+                self.holder.shutdown()
+
+
+_blas_limit = _BlasLimit()
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Threaded BLAS rounds differently with the number of cores, which would change a seed's numbers."""
-    with _blas_lock:
-        _blas_users.append(_blas_users[0] if _blas_users else _blas().limit(limits=1))
+    _blas_limit.join()
     try:
         yield
     finally:
-        with _blas_lock:
-            limiter = _blas_users.pop()
-            if not _blas_users:
-                limiter.restore_original_limits()
+        _blas_limit.leave()

@@ -2,15 +2,17 @@
 
 import math
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pydantic import ValidationError
+from pydantic import TypeAdapter, ValidationError
+from threadpoolctl import threadpool_info
 
-from ambitengine import Axis, Budget, OverLimit, Refusal, Stopped, moments, plan, simulate
-from ambitengine.sampling.streams import Blocks
+from ambitengine import Axis, Budget, OverLimit, Points, Refusal, Stopped, moments, plan, simulate
+from ambitengine.sampling.streams import Blocks, one_blas_thread
 from tests.support import GAMMA, GAUSSIAN, INVERSE_GAUSSIAN, NIG, POISSON, assert_mean, exponential, model, of
 
 quick = settings(max_examples=60, derandomize=True, deadline=None, database=None)
@@ -40,6 +42,32 @@ def test_blocks_tile_the_paths(first, more, paths):
     blocks = list(Blocks(2**first, 2 ** (first + more)).covering(0, paths))
     assert [block.index for block in blocks] == list(range(len(blocks)))
     assert [block.first_path for block in blocks] == np.cumsum([0, *(block.paths for block in blocks[:-1])]).tolist()
+
+
+def test_blas_stays_on_one_thread_when_calls_from_several_threads_overlap():
+    def threads():
+        return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
+
+    first, second = one_blas_thread(), one_blas_thread()
+    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
+        one.submit(first.__enter__).result()
+        other.submit(second.__enter__).result()
+        one.submit(first.__exit__, None, None, None).result()
+        assert threads() == {1}
+        other.submit(second.__exit__, None, None, None).result()
+    with one_blas_thread():
+        assert threads() == {1}
+
+
+@pytest.mark.parametrize("points", [[0, -0.0, 2.5], [[0], [-0.0], [2.5]], [[0], 0, 2.5]])
+def test_every_spelling_of_points_is_the_same(points):
+    assert repr(TypeAdapter(Points).validate_python(points)) == "((0.0,), (0.0,), (2.5,))"
+
+
+@pytest.mark.parametrize("points", [[], [[]], [True], [[0, "1"]], [math.nan], [[0, 1e101]], [10**400]])
+def test_bad_points_are_refused(points):
+    with pytest.raises(ValidationError):
+        TypeAdapter(Points).validate_python(points)
 
 
 def test_points_come_back_in_the_order_given_with_their_repeats():
