@@ -53,7 +53,7 @@ class ForecastReply(Reply):
     """The seed. Send it again for the same reply."""
     standard_errors: dict[str, Tensor]
     """The standard errors of those of `mean`, `variance` and `quantile` that were simulated."""
-    diagnostics: dict[str, float]
+    diagnostics: dict[str, int | float]
     """`values_used`; from covariances, `truncation_error` and `added_noise`; from the particle filter, `particles` and
     `effective_particles`."""
     notes: tuple[str, ...]

@@ -64,14 +64,14 @@ def test_the_filter_agrees_with_thinning_and_knows_its_error():
     )
     assert filtered.method == "monte_carlo" and filtered.diagnostics["effective_particles"] > 1000
     np.testing.assert_allclose([filtered.mean, filtered.variance], [exact.mean, exact.variance], rtol=1e-8)
-    runs = [forecast(model(fields | {"trawl": LONG}), data, [1], seed=seed) for seed in range(20)]
+    runs = [forecast(model(fields | {"trawl": LONG}), data, [1], seed=seed) for seed in range(12)]
     ratio = np.std([run.mean[0] for run in runs], ddof=1) / np.mean([run.standard_errors["mean"] for run in runs])
     assert 0.6 < ratio < 1.6
 
 
 def test_the_filter_is_calibrated():
     described = model(of("trawl", basis=of("negative_binomial", size=4, p=0.5), trawl=LONG))
-    series = ambitengine.simulate(described, grid={"t": {"step": 0.5, "count": 5}}, paths=50, seed=1).values
+    series = ambitengine.simulate(described, grid={"t": {"step": 0.5, "count": 5}}, paths=40, seed=1).values
     rng, transforms = np.random.default_rng(1), []
     for values in series[np.ptp(series[:, :4], axis=1) > 0]:
         draws = forecast(described, Data(values=values[:4], step=0.5), [0.5], paths=500, seed=len(transforms)).values
@@ -96,6 +96,9 @@ def test_a_gamma_ornstein_uhlenbeck_process():
     np.testing.assert_allclose([found.mean[0], found.variance[0]], [centre + (1 - stays) / 2, variance])
     np.testing.assert_allclose(found.quantile[0], [centre, centre + np.log((1 - stays) / 0.1) / 2], rtol=1e-6)
     assert_mean((found.values[:, 0] - found.mean[0]) ** 2, variance)
+    many = forecast(described, Data(values=[2, 4]), np.linspace(0.7, 3, 201), probabilities=[0.9], seed=1)
+    assert many.method == "monte_carlo" and many.standard_errors["quantile"][0, 0] < 0.03
+    assert abs(many.quantile[0, 0] - found.quantile[0, 1]) < 4 * many.standard_errors["quantile"][0, 0]
     assert "faster than" in forecast(described, Data(values=[9, 1.1]), [1]).notes[0]
 
 

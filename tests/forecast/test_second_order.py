@@ -125,10 +125,27 @@ def test_linear_quantiles_and_scenarios_stay_in_the_support():
     assert_mean((found.values[:, 0] - found.mean[0]) ** 2, found.variance[0])
 
 
-def test_seasons_use_a_window_and_say_so():
+def test_seasons_stop_where_the_memory_ends():
     described = model(of("lss", basis=GAUSSIAN, kernel=of("gamma", nu=1.2, rate=1), activity=SEASON))
     values = np.random.default_rng(1).normal(size=5000)
     long = forecast(described, Data(values=values), [1])
     short = forecast(described, Data(values=values[-40:], start=4960), [1])
-    assert "Only the newest" in long.notes[0] and long.diagnostics["truncation_error"] < 1e-8
+    assert long.diagnostics["values_used"] < 100 and long.diagnostics["truncation_error"] < 1e-5
     np.testing.assert_allclose([long.mean, long.variance], [short.mean, short.variance], rtol=1e-7)
+
+
+def test_a_window_that_cuts_the_memory_short_says_so():
+    described = model(of("trawl", basis=GAUSSIAN, trawl=LONG))
+    times = np.cumsum(np.random.default_rng(1).integers(1, 3, 1600))
+    found = forecast(described, Data(values=np.sin(times), points=times.tolist()), [100])
+    assert "Only the newest 1536" in found.notes[0] and 1e-3 < found.diagnostics["truncation_error"] < 0.1
+
+
+def test_counts_in_cells():
+    """A gamma constant as the intensity: the best linear forecast is the posterior mean."""
+    described = model(of("cox", source=of("random_constant", basis=GAMMA)))
+    found = forecast(described, Data(values=[1, None, 4], step=0.5), [1.5], probabilities=[0.9])
+    assert found.method == "linear" and found.quantile[0, 0] == 2
+    np.testing.assert_allclose([found.mean[0], found.variance[0]], [0.5 * 7 / 4, 1 / 3 + 0.25 * 2 / 3 / 4])
+    with pytest.raises(Refusal, match="multiple of the step"):
+        forecast(described, Data(values=[1, 4]), [0.5])

@@ -12,8 +12,9 @@ from ambitengine.arrays import Array
 from ambitengine.errors import Refusal
 from ambitengine.inference.data import Data, Observations
 from ambitengine.inference.forecasting import markov, second_order, trawls
+from ambitengine.inference.forecasting.cells import CELLS_USED, CellSeries
 from ambitengine.inference.forecasting.problem import ForecastMethod, Outlook, Problem
-from ambitengine.models import RoughBergomi
+from ambitengine.models import Cox, RoughBergomi
 from ambitengine.models.base import LinkedModel, Model
 from ambitengine.models.integral import Zero
 from ambitengine.models.sites import LARGEST_COORDINATE, even_step
@@ -68,7 +69,9 @@ def forecast(
             if not np.isfinite(values).all():
                 raise Refusal("a scenario is too large for floating point; use a smaller scale", "/model")
             if not sampler.exact:
-                notes.append(f"The scenarios come from a scheme with a covariance error of {sampler.error:.1g}.")
+                notes.append(
+                    f"The scenarios come from an approximate scheme, with a covariance error of {sampler.error:.1g}."
+                )
             notes += sampler.notes
     found = {name: getattr(outlook, name) for name in ("mean", "variance", "quantile")}
     if np.isnan(outlook.variance).any():
@@ -115,7 +118,7 @@ def _outlook(problem: Problem, paths: int, seed: int) -> Outlook:
     if second_order.is_gaussian(problem):
         return second_order.gaussian(problem)
     if markov.is_ornstein_uhlenbeck(problem):
-        return markov.ornstein_uhlenbeck(problem)
+        return markov.ornstein_uhlenbeck(problem, seed)
     if not trawls.is_plain_trawl(problem):
         return second_order.linear(problem, paths)
     try:
@@ -131,15 +134,15 @@ def _forecastable(model: Model, last_time: float) -> LinkedModel:
         return model.lognormal(last_time)
     if isinstance(model, LinkedModel):
         return model
-    if model.counts_cells:
-        raise Refusal("counts in cells have no forecast here; model the counts as a trawl process", "/model/type")
     detail = "this model's variance is hidden from the data, and its covariances have no formula"
     raise Refusal(f"{detail}, so it has no forecast; simulate from the latest spot instead", "/model/type")
 
 
-def _require_one_history(observed: Observations, data: Data) -> None:
+def _require_one_history(model: Model, observed: Observations, data: Data) -> None:
     if len(observed.values) > 1:
         raise Refusal("repeats are independent, so each has a future of its own; send one at a time", "/data/values")
+    if model.counts_cells and not data.is_series:
+        raise Refusal("counts in cells are forecast only as a series; give values and a step", "/data/grid")
     if len(observed.axes) > 1 and next(iter(observed.axes)) != "t":
         raise Refusal("a field needs a time axis to have a future; use a model with the axis t", "/model/type")
     if len(observed.axes) > 1 and not observed.is_grid:
@@ -155,10 +158,10 @@ class _Table:
 
     def __init__(self, model: Model, data: Data, horizons: Array) -> None:
         observed = data.observations(model)
-        _require_one_history(observed, data)
+        _require_one_history(model, observed, data)
         times, *space = observed.axes.values()
+        times = times[: observed.values.shape[1]]
         self.data, self.origin = data, float(times.max())
-        self.model = _forecastable(model, self.origin + horizons.max())
         data.require_variation()
         data.require_support(model)
         if data.is_series:
@@ -176,6 +179,25 @@ class _Table:
         self.notes = []
         if np.isnan(self.latest).all():
             self.notes.append(f"The data end in a gap. Horizons count from its end, at time {self.origin:.12g}.")
+        self.model = (
+            self._cell_series(model, horizons)
+            if isinstance(model, Cox)
+            else _forecastable(model, self.origin + horizons.max())
+        )
+
+    def _cell_series(self, counts: Cox, horizons: Array) -> CellSeries:
+        """The older rows are dropped, since each pair of cells costs a double integral."""
+        steps = horizons / self.step
+        if len(wrong := np.flatnonzero(~(np.abs(steps - np.rint(steps)) <= 1e-9 * steps))):
+            raise Refusal("counts belong to whole cells; give a multiple of the step", f"/horizons/{wrong[0]}")
+        first = max(int(np.flatnonzero(~np.isnan(self.rows))[-1]) + 1 - CELLS_USED, 0)
+        if first:
+            self.rows = np.concatenate([np.full((first, 1), np.nan), self.rows[first:]])
+            self.notes.append(f"Only the newest {CELLS_USED} cells are used, to bound the work.")
+        size = len(self.rows) - first + round(min(steps.max(), 1e18))
+        return CellSeries.model_construct(
+            counts=counts, start=self.origin + self.times[first], step=self.step, size=size
+        )
 
     def _points(self, times: Array, cells: Array) -> Array:
         return np.column_stack([times[cells // self.width], self.places[cells % self.width]])

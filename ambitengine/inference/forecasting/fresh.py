@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from ambitengine.arrays import Array
+from ambitengine.errors import Refusal
 from ambitengine.inference.forecasting.problem import Problem
+from ambitengine.models.causal import CausalIntegral
 from ambitengine.models.sites import Sites
 from ambitengine.models.target import DEFAULT_TOLERANCE, Target
 from ambitengine.numerics.estimate import Estimate
@@ -15,15 +17,17 @@ _EXACT = 1e-12
 
 
 class Fresh:
-    def __init__(self, problem: Problem) -> None:
-        process, newest = problem.process, float(problem.past[0, 0])
-        assert process is not None
+    def __init__(self, problem: Problem, process: CausalIntegral) -> None:
+        newest = float(problem.past[0, 0])
         # Without seasons only the time since the start matters, and counting from there spares it rounding.
         start = max(newest, process.start - problem.origin)
         shift = -start if process.activity.constant is not None else problem.origin
         self.integral = replace(process, start=start + shift)
         self.times = problem.future[:, 0] + shift
         self.elapsed = problem.future[:, 0] - newest
+        depth = max(process.height.knots, default=np.inf)
+        if np.spacing(np.abs(self.times).max()) > 1e-7 * depth > 0:
+            raise Refusal("rounding hides the trawl set at times so large; ask for a nearer horizon", "/horizons")
 
     @property
     def groups(self) -> Array:

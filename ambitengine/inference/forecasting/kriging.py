@@ -22,6 +22,7 @@ Residuals = Callable[[int], tuple[Array, Array]]
 """For that many of the newest values: their distances from their means, and how far rounding may have moved them."""
 
 _FIRST_WINDOW = 512
+_TRIAL_WINDOWS = (48, 96, 192)
 _SERIES_WINDOW = 1536
 _FIELD_WINDOW = 2048
 _NOISE_MARGIN = 100
@@ -57,9 +58,10 @@ class Prediction:
         if self.noise:
             notes.append(
                 "The model is so smooth that the covariance matrix of the data is singular to rounding, so each value "
-                f"is taken to carry independent noise of {math.sqrt(self.noise):.1g} standard deviations."
+                f"is taken to carry independent noise of {math.sqrt(self.noise):.1g} standard deviations. That widens "
+                "the forecast."
             )
-        if self.used < values:
+        if self.used < values and self.error > _WORTH_A_NOTE:
             notes.append(
                 f"Only the newest {self.used} values are used, to bound the work. The older half of these moves the "
                 f"mean by about {self.error:.1g} standard deviations of the forecast."
@@ -135,7 +137,7 @@ def predict(problem: Problem, source: Covariances, residuals: Residuals, is_mark
             variance,
             lambda: source.between(problem.future, problem.future) - loadings.T @ loadings,
             len(past) if complete else window.count,
-            0.0 if complete else _largest_share(np.einsum("ij,ij->j", older, older), variance),
+            0.0 if complete else largest_share(np.einsum("ij,ij->j", older, older), variance),
             window.noise,
             0.0 if is_markov else window.misfit,
         )
@@ -147,10 +149,25 @@ def predict(problem: Problem, source: Covariances, residuals: Residuals, is_mark
         if not window.noise:
             return _completed(problem, source, residuals(len(past))[0], window, from_window(window))
     most = _SERIES_WINDOW if past.shape[1] == 1 else _FIELD_WINDOW
-    return from_window(_Window(problem, source, residuals, source.window(past, most)))
+    longest = source.window(past, most)
+    for count in _TRIAL_WINDOWS if past.shape[1] == 1 and longest < len(past) else ():
+        if 3 * count <= 2 * longest and _has_no_echo(problem, count // 2):
+            found = from_window(_Window(problem, source, residuals, count))
+            if found.error < _WORTH_A_NOTE:
+                return found
+    return from_window(_Window(problem, source, residuals, longest))
 
 
-def _largest_share(part: Array, variance: Array) -> float:
+def _has_no_echo(problem: Problem, count: int) -> bool:
+    """Whether a memory that has died away within that many values cannot come back at a longer lag."""
+    process, lag = problem.process, problem.past[0, 0] - problem.past[count, 0]
+    if process is None:
+        return False
+    kernel = np.abs(process.kernel(process.kernel.probes(lag, math.inf)))
+    return bool((np.diff(kernel[np.isfinite(kernel)]) <= 1e-12 * kernel[0]).all())
+
+
+def largest_share(part: Array, variance: Array) -> float:
     return math.sqrt(np.clip(part / variance, 0, 1).max(initial=0, where=variance > 0))
 
 
@@ -181,7 +198,7 @@ def _completed(problem: Problem, source: Covariances, values: Array, window: _Wi
         variance=np.maximum(first.variance - np.einsum("ij,ij->i", mixing @ gain, mixing), 0),
         covariance=lambda: first.covariance() - mixing @ gain @ mixing.T,
         used=len(places),
-        error=_largest_share(missed, np.ones(count)),
+        error=largest_share(missed, np.ones(count)),
     )
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from ambitengine import budget
 from ambitengine.analysis.distribution import distribution
+from ambitengine.analysis.laws.empirical import Empirical
 from ambitengine.arrays import Array
 from ambitengine.inference.forecasting.fresh import Fresh
 from ambitengine.inference.forecasting.problem import Outlook, Problem
@@ -11,8 +12,11 @@ from ambitengine.models import Semistationary
 from ambitengine.models.links import linked_cumulants
 from ambitengine.numerics.estimate import Estimate
 from ambitengine.sampling.sampler import Mapped
+from ambitengine.sampling.streams import draw_paths
 
-_INVERSION_SECONDS = 0.05
+_MOST_INVERSIONS, _MOST_KINKED_INVERSIONS = 200, 3
+_PATHS = (2**12, 2**16)
+_SIMULATED_VALUES = 2**22
 _STEPS_CHECKED = 512
 
 
@@ -20,18 +24,17 @@ def is_ornstein_uhlenbeck(problem: Problem) -> bool:
     return isinstance(problem.model, Semistationary) and problem.decay_rate is not None and problem.reveals_latent
 
 
-def ornstein_uhlenbeck(problem: Problem) -> Outlook:
-    rate, fresh = problem.decay_rate, Fresh(problem)
-    assert rate is not None and problem.process is not None
+def ornstein_uhlenbeck(problem: Problem, seed: int) -> Outlook:
+    rate, process = problem.decay_rate, problem.process
+    assert rate is not None and process is not None
+    fresh = Fresh(problem, process)
     values, slack = problem.latent_values(_STEPS_CHECKED)
     times = problem.past[: len(values), 0]
-    if (early := (times + problem.origin <= problem.process.start) & (np.abs(values) > slack)).any():
-        problem.refuse(early, "is certain before its start, and takes another value")
     centre = problem.level(problem.future) + (values[0] * np.exp(-rate * fresh.elapsed) if values[0] else 0)
     mean, variance = linked_cumulants(
         problem.model.link, fresh.integral, Estimate.of(centre[None]), fresh.groups, [(1,), (2,)]
     ).value
-    quantile, simulated, notes = _fresh_quantiles(fresh, problem.probabilities)
+    quantile, simulated, notes = _fresh_quantiles(fresh, problem.probabilities, seed)
     support, rises = fresh.integral.support, values[:-1] - values[1:] * np.exp(rate * np.diff(times))
     sign, margin = int(support.nonnegative) - int(support.nonpositive), 1e3 * (slack[1:] + slack[:-1])
     if (sign * rises < -margin).any():
@@ -52,13 +55,15 @@ def ornstein_uhlenbeck(problem: Problem) -> Outlook:
     )
 
 
-def _fresh_quantiles(fresh: Fresh, probabilities: Array) -> tuple[Estimate, bool, list[str]]:
+def _fresh_quantiles(fresh: Fresh, probabilities: Array, seed: int) -> tuple[Estimate, bool, list[str]]:
     """Also whether any had to be simulated, and the notes on them."""
     integral, shape = fresh.integral, (len(probabilities), len(fresh.times))
     found, simulated, notes = Estimate(np.zeros(shape), np.zeros(shape)), False, []
     live = np.flatnonzero(fresh.times > integral.start) if len(probabilities) else np.arange(0)
-    seconds = _INVERSION_SECONDS * len(live) * (1 + len(probabilities) / 20)
-    budget.require("inverting the law at each horizon", seconds=seconds, pointer="/horizons")
+    # Jumps of fixed sizes give the law kinks, which make its transform slow to invert.
+    has_kinks = any(part.support.span for part in integral.basis.parts()) and integral.kernel.constant is None
+    if len(live) > (_MOST_KINKED_INVERSIONS if has_kinks else _MOST_INVERSIONS):
+        return _simulated_quantiles(fresh, probabilities, seed)
     noise = Semistationary.model_construct(
         basis=integral.basis, kernel=integral.kernel, activity=integral.activity, start=integral.start
     )
@@ -69,3 +74,18 @@ def _fresh_quantiles(fresh: Fresh, probabilities: Array) -> tuple[Estimate, bool
         simulated |= "monte_carlo" in law.method
         notes += [note for note in law.notes if note not in notes]
     return found, simulated, notes
+
+
+def _simulated_quantiles(fresh: Fresh, probabilities: Array, seed: int) -> tuple[Estimate, bool, list[str]]:
+    count = len(fresh.times)
+    paths = int(np.clip(_SIMULATED_VALUES // count, *_PATHS))
+    budget.require("simulating the quantiles", floats=2.0 * paths * count, pointer="/horizons")
+    with budget.planning_for(paths):
+        values = draw_paths(fresh.sampler(), seed, 0, paths, count)
+    found = Estimate.stack([Empirical(column, 0.0, False).quantile(probabilities) for column in values.T])
+    notes = [
+        f"The mean and variance are exact. The quantiles are of {paths} paths, which is faster for these horizons."
+    ]
+    if np.isnan(found.value).any():
+        notes.append("Some quantiles lie beyond all but a few of the paths, so they are null.")
+    return Estimate(found.value.T, found.error.T), True, notes

@@ -1,6 +1,7 @@
-"""A particle filter over the cohorts alive in a trawl set. Its islands never mix, so their spread measures its error."""
+"""A particle filter over the cohorts alive in a trawl set. Its islands never mix, so their spread is its error."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -12,7 +13,8 @@ from ambitengine.inference.forecasting.cohorts import Cohorts, PoissonSplitting,
 ISLANDS = 16
 PARTICLES = ISLANDS * 1024
 
-_LEAST_EFFECTIVE = 8.0
+_MOST_TRIES = 15
+_LEAST_EFFECTIVE, _ENOUGH_EFFECTIVE = 8.0, 48.0
 """Particles in a typical island."""
 
 
@@ -40,23 +42,37 @@ def run_filter(rng: Rng, splitting: Splitting, values: Array, shared: Array) -> 
         return Filtered(cohorts, index, PARTICLES), cohort_measures(shared, index)
 
     state, measures = started(0)
+    spare = _MOST_TRIES + len(values)
     for index in range(1, len(values)):
-        budget.checkpoint()
-        before, after, entered = measures[index - 1], measures[index], float(measures[index, index])
-        after = np.minimum(after, before)
-        cohorts, logs = _proposed(rng, splitting, state.cohorts, before, after, entered, values[index])
-        newborn = values[index] - cohorts.amounts.sum(axis=1)
-        logs = np.where(newborn >= 0, logs + splitting.log_density(newborn.clip(0), entered), -np.inf)
-        logs = logs.reshape(ISLANDS, -1)
-        weights = np.exp(logs - logs.max(axis=1, keepdims=True))
-        effective = weights.sum(axis=1) ** 2 / (weights * weights).sum(axis=1)
-        if not np.median(effective) >= _LEAST_EFFECTIVE:
+        step = partial(_weighted, rng, splitting, state.cohorts, measures[index - 1 : index + 1], index, values[index])
+        tries, effective = [], np.zeros(1)
+        # An unlikely value gets more proposals from the same particles.
+        while np.median(effective) < _ENOUGH_EFFECTIVE and len(tries) <= min(_MOST_TRIES, spare):
+            budget.checkpoint()
+            tries.append(step())
+            logs = np.concatenate([logs.reshape(ISLANDS, -1) for _, logs in tries], axis=1)
+            weights = np.exp(logs - logs.max(axis=1, keepdims=True))
+            effective = np.nan_to_num(weights.sum(axis=1) ** 2 / (weights * weights).sum(axis=1))
+        spare -= len(tries) - 1
+        if np.median(effective) < _LEAST_EFFECTIVE or not effective.all():
             state, measures = started(index)
             continue
-        rows = _resampled(rng, weights)
+        attempt, rows = _resampled(rng, weights)
+        kept = Cohorts(np.array([amounts for amounts, _ in tries])[attempt, rows], state.cohorts.born[rows])
         worst = min(state.effective, float(effective.sum()))
-        state = Filtered(cohorts[rows].joined(newborn[rows], index), state.first, worst)
+        state = Filtered(kept.joined(values[index] - kept.amounts.sum(axis=1), index), state.first, worst)
     return state
+
+
+def _weighted(
+    rng: Rng, splitting: Splitting, cohorts: Cohorts, measures: Array, index: int, value: float
+) -> tuple[Array, Array]:
+    """The amounts that survive a step, and the log-likelihood of the new cohort that brings them up to `value`."""
+    (before, after), entered = measures, float(measures[1, index])
+    kept, logs = _proposed(rng, splitting, cohorts, before, np.minimum(after, before), entered, value)
+    newborn = value - kept.amounts.sum(axis=1)
+    possible = newborn >= 0 if entered else newborn == 0
+    return kept.amounts, np.where(possible, logs + splitting.log_density(newborn.clip(0), entered), -np.inf)
 
 
 def _proposed(
@@ -77,8 +93,9 @@ def _proposed(
     return kept, np.einsum("ij,ij->i", cohorts.amounts, normalisers) - tilt * kept.amounts.sum(axis=1)
 
 
-def _resampled(rng: Rng, weights: Array) -> Array:
-    """Systematic resampling within each island."""
-    size, totals = weights.shape[1], np.cumsum(weights, axis=1)
+def _resampled(rng: Rng, weights: Array) -> tuple[Array, Array]:
+    """Systematic resampling within each island: the try and the particle of each that is chosen."""
+    size, totals = PARTICLES // ISLANDS, np.cumsum(weights, axis=1)
     marks = (np.arange(size) + rng.random((ISLANDS, 1))) / size * totals[:, -1:] * (1 - 1e-15)
-    return np.concatenate([size * i + np.searchsorted(totals[i], marks[i], side="right") for i in range(ISLANDS)])
+    chosen = np.array([np.searchsorted(*island, side="right") for island in zip(totals, marks, strict=True)])
+    return (chosen // size).ravel(), (chosen % size + size * np.arange(ISLANDS)[:, None]).ravel()

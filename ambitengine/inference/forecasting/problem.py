@@ -84,6 +84,7 @@ class Problem:
     def require_latent_support(self) -> None:
         """The output's own support knows nothing of a level that moves its edge or its lattice."""
         model, support = self.model, self.model.latent.support
+        self._require_level_before_start()
         if not (self.reveals_latent and (support.nonnegative or support.nonpositive or support.span)):
             return
         costly = model.mean is not None and 0 not in model.latent.stationary_axes
@@ -94,6 +95,17 @@ class Problem:
             self.refuse(above, "never rises above what its level gives")
         if support.span and (off := np.abs(values - support.span * np.rint(values / support.span)) > slack).any():
             self.refuse(off, f"is its level plus a whole multiple of {support.span:g}, before the link")
+
+    def _require_level_before_start(self) -> None:
+        start = -np.inf if self.process is None else self.process.start
+        early = self.past[:, 0] + self.origin <= start
+        if early.any():
+            level, moved = self.linked(self.level(self.past[early])), early.copy()
+            moved[early] = np.abs(self.values[early] - level) > _SLACK * np.abs(level)
+            if moved.any():
+                self.refuse(
+                    moved, f"is certain up to its start at {start:g} (data.start sets the time of the first value)"
+                )
 
     def refuse(self, newest: Array, because: str) -> NoReturn:
         """Refuse the data, for a mask over the newest values."""

@@ -22,6 +22,7 @@ from ambitengine.inference.forecasting.cohorts import (
 )
 from ambitengine.inference.forecasting.covariances import Covariances
 from ambitengine.inference.forecasting.fresh import Fresh
+from ambitengine.inference.forecasting.kriging import largest_share, predict
 from ambitengine.inference.forecasting.particles import ISLANDS, PARTICLES, cohort_measures, run_filter
 from ambitengine.inference.forecasting.problem import Outlook, Problem
 from ambitengine.models import Trawl
@@ -34,7 +35,8 @@ _FILTER_SECONDS = 3.0
 _FORGOTTEN = 1e-4
 """A correlation with the newest value below which older values are not worth filtering."""
 _MOST_LOST = 0.05
-"""The largest such correlation that a value may have, if the filter collapses there."""
+_ENOUGH_VALUES = 24
+"""The filter may start afresh at a value that has a correlation below the first, or this many values after it."""
 _FILTER_STREAM = 2**62
 """Beyond the blocks of any paths."""
 
@@ -60,12 +62,12 @@ class _Trawl:
 
     def __init__(self, problem: Problem) -> None:
         process = problem.process
-        assert process is not None and process.kernel.constant and (splitting := splitting_of(process.basis))
+        splitting = None if process is None else splitting_of(process.basis)
+        assert process is not None and process.kernel.constant and splitting
         self.problem, self.kernel = problem, process.kernel.constant
         self.splitting: Splitting = splitting
         self.areas = Covariances.of(replace(process, basis=Gaussian(), kernel=ONE), problem.origin)
-        self.level, self.fresh = problem.level(problem.future), Fresh(problem)
-        self.fresh.integral = replace(self.fresh.integral, kernel=ONE)
+        self.level, self.fresh = problem.level(problem.future), Fresh(problem, replace(process, kernel=ONE))
         self.is_markov = isinstance(splitting, PoissonSplitting) and problem.decay_rate is not None
         amounts = (problem.latent_values(1 if self.is_markov else _LONGEST_WINDOW)[0] / self.kernel).clip(0)
         self.amounts = np.rint(amounts) if splitting.is_discrete else amounts
@@ -117,7 +119,7 @@ class _Trawl:
             for column, law in enumerate(zip(stays, arrivals, strict=True)):
                 budget.checkpoint()
                 quantile[:, column] = _count_quantiles(count, *law, problem.probabilities, kernel < 0)
-        used = {"values_used": float(len(problem.past))}
+        used: dict[str, float] = {"values_used": len(problem.past)}
         return Outlook("exact", mean, variance, self.output(quantile), lambda: self._sampler(survivors), (), used)
 
     def _window(self) -> tuple[int, Array]:
@@ -139,20 +141,17 @@ class _Trawl:
         problem, rng = self.problem, stream(seed, _FILTER_STREAM)
         count, correlation = self._window()
         past, size = problem.past[count - 1 :: -1], float(PARTICLES * len(problem.future))
-        seconds = CELL_SECONDS * count * min(size + PARTICLES * count / 2, 20 * size + _FILTER_SECONDS / CELL_SECONDS)
-        budget.require("the particle filter", seconds=min(seconds, _FILTER_SECONDS) + 1e-7 * size, floats=6 * size)
+        seconds = min(CELL_SECONDS * PARTICLES * count * count, 2 * _FILTER_SECONDS) + CELL_SECONDS * size
+        budget.require("the particle filter", seconds=seconds, floats=6 * size, pointer="/horizons")
         state = run_filter(rng, self.splitting, self.amounts[count - 1 :: -1], self.areas.between(past, past))
         used = count - state.first
-        if state.first and correlation[used - 1] > _MOST_LOST:
+        if state.first and used < _ENOUGH_VALUES and correlation[used - 1] > _MOST_LOST:
             raise Collapse(f"its weights collapse at entry {problem.entries[used - 1]} of the data")
         notes = []
         if self.is_markov or self.amounts[used - 1] == 0:
             used = len(problem.past)
         elif used < len(problem.past):
-            notes.append(
-                f"The law is given the newest {used} values. The oldest of them has a correlation of "
-                f"{correlation[used - 1]:.1g} with the newest."
-            )
+            notes.append(self._truncation_note(used, correlation[used - 1]))
         survivors = self._survivors(state.cohorts, past, state.first)
         found = self._estimates(survivors, seed)
         if np.isnan(found["quantile"][0]).any():
@@ -169,6 +168,19 @@ class _Trawl:
             {"values_used": used, "particles": PARTICLES, "effective_particles": round(state.effective)},
             {name: error for name, (_, error) in found.items()},
         )
+
+    def _truncation_note(self, used: int, correlation: float) -> str:
+        problem = self.problem
+        note = f"The law is given the newest {used} values, whose ends have a correlation of {correlation:.1g}."
+        if 0 not in self.areas.stationary or not problem.step or problem.decay_rate is not None:
+            return note
+        whole = replace(problem, future=problem.future[[0, -1]])
+        few, many = (
+            predict(each, self.areas, lambda count: (np.zeros(count),) * 2, False).variance
+            for each in (replace(whole, past=whole.past[:used]), whole)
+        )
+        shift = largest_share(few - many, few)
+        return f"{note} The older ones would move a linear forecast by about {shift:.1g} standard deviations."
 
     def _estimates(self, survivors: Survivors, seed: int) -> dict[str, tuple[Array, Array]]:
         """Each with its standard error. Under the identity link, moments given a particle need no simulation."""
