@@ -95,6 +95,8 @@ class Cloud:
             boxes.append((lag, min(radius, profile.widest_until(lag)) or radius))
         boxes += [profile.box(share) for share in shares]
         boxes.append(self.field.extent(self.sites.coordinates[0], self.tolerance))
+        # A thin strip between an inner box and the set's end would be left to the sparse nodes of a far wider box.
+        boxes = [(shape.last_lag if 2 * lag > shape.last_lag else lag, radius) for lag, radius in boxes]
         logs = np.maximum.accumulate(np.log([[lag, *[2 * radius] * shape.dimension] for lag, radius in boxes]))
         volumes = logs.sum(axis=1) + 1e-9 * np.arange(len(logs))
         count = min(round((volumes[-1] - volumes[0]) / math.log(2 + shape.dimension)), _MOST_SHELLS)

@@ -100,9 +100,10 @@ def _by_runs(field: FieldGeometry, sites: Sites, origin: Array, place: Array, me
 
 
 def _knots(field: FieldGeometry, sites: Sites) -> list[Array]:
-    """Indices on each axis: a few in time, and in space enough to follow the space kernel."""
+    """Indices on each axis: enough to follow the space kernel, and in time all, if the set has a sudden end."""
     radius = field.profile(sites.coordinates[0]).box(0.25)[1]
-    wanted = [_FEW_KNOTS, *(max(_FEW_KNOTS, 6 * np.ptp(axis) / radius) for axis in sites.coordinates[1:])]
+    times = sites.shape[0] if field.shape.last_lag < math.inf else _FEW_KNOTS
+    wanted = [times, *(max(_FEW_KNOTS, 6 * np.ptp(axis) / radius) for axis in sites.coordinates[1:])]
     counts = np.minimum(wanted, sites.shape).astype(float)
     counts *= min(1.0, _MOST_KNOTS / math.prod(counts)) ** (1 / np.count_nonzero(counts > 1))
     return [

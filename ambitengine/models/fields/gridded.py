@@ -164,7 +164,7 @@ class GridPlan:
             scheme
             for scheme in (
                 sliced,
-                self.audit.best(self._latticed(), 3 if self.truncated else round(math.log(10, self._growth))),
+                self.audit.best(self._latticed(), self._patience),
             )
             if scheme is not None
         ]
@@ -213,9 +213,17 @@ class GridPlan:
         """Some lattices suit a set far better than others; where paths cost more than trials, it pays to try many."""
         return 1.1 if math.prod(self.frame.box) > 20 * math.prod(self.frame.stencil) and not self.truncated else 1.618
 
+    @property
+    def _patience(self) -> int:
+        """Trials without progress. The far noise makes them costly."""
+        return 3 if self.truncated else round(math.log(10, self._growth))
+
     def _latticed(self) -> Iterator[StencilScheme]:
         parts, most = self.cell.parts, self._most_nodes
         each = max(1, round(self._lattice_size / parts / (3 if self.field.has_covariance else 1)))
+        if self.field.shape.dimension > 1 and self.field.shape.space_kernel.asymptote("zero").grows:
+            # Small lattices err erratically about a singular point, and would use up the patience.
+            each = max(each, min(4 * each + 1, most // parts))
         while each * parts <= most:
             stencils = self.cell.stencils(*self.cell.lattice_nodes(each * parts))
             yield from self._scheme(stencils, each * parts / self._lattice_size)
@@ -239,6 +247,11 @@ class GridPlan:
         low, high = field.integrand_range
         if far is not None and low != high and (low >= 0 or high <= 0) and 1 in field.powers:
             far = replace(far, gains=self._far_gains(StencilScheme(self.frame, stencils, activity), far))
+            # The means are now right, and this keeps them so.
+            gain = square / StencilScheme(self.frame, stencils, activity, far).covariance(sites, sites).sum()
+            if 0 < gain < math.inf:
+                stencils = replace(stencils, measure=stencils.measure / gain, gain=stencils.gain * gain)
+                far = replace(far, scale=far.scale / gain)
         yield StencilScheme(self.frame, stencils, activity, far, self._largest_draw)
 
     def _far_gains(self, near: StencilScheme, far: FarField) -> Array:
