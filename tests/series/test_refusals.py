@@ -74,6 +74,7 @@ def test_another_column_may_show_the_decimal_mark():
         (daily("1", "2", "3") + "\n9024-01-04;5", "row 5 comes 2,556,"),
         ("t,x\n2024-01-01T00:00Z,1\n2024-01-01T01:00,2", "row 3 has no offset"),
         (daily("1", "2") + "\n2024-01-03 3", "row 4 is not a date"),
+        ("t,x\n2024-01-01T00:00Z,1\n2024-01-01T01:00+25:00,2", "row 3 is not a date"),
         ("Value\nabout 3.5\n2\n3", "row 2 is not a number"),
         ("3\nerror\n4", "row 2 is not a number"),
         ("Value\n3\n4\nerror", "row 4 is not a number"),

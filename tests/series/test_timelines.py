@@ -78,6 +78,7 @@ def test_spellings_of_a_gap(spelling, place):
 
 def test_codes_for_gaps_can_be_named_and_are_not_guessed_among_their_like():
     assert read("x\n1\n-999\n2", missing=["none"])[1] == [1, -999, 2]
+    assert read("x\n1e308\n-999")[1] == [1e308, None]
     assert read("x\n-700\n-999\n2")[1] == [-700, -999, 2]
     assert read("x\n1\n99.0\nbroken\n2", missing=["99", "broken"])[1] == [1, None, None, 2]
 

@@ -111,6 +111,8 @@ def split_stamp(cell: str) -> Stamp:
         hour = hour % 12 + 12 * (half == "p")
     offset = _ZONES[zone] * HOUR if zone else None
     if sign:
+        if int(zone_hours) > 14 or int(zone_minutes or 0) > 59:
+            raise ValueError(cell)
         offset = int(sign + "1") * (int(zone_hours) * HOUR + int(zone_minutes or 0) * MINUTE)
     date = f"{text[: found.start()]} {text[found.end() :]}".strip()
     return Stamp(date, hour * HOUR + minute * MINUTE + round(second * SECOND), offset)

@@ -185,11 +185,11 @@ class NumberReader:
         others = values[~np.isin(values, _CODES + _HIGH_CODES) & ~np.isnan(values)]
         for code in _CODES + _HIGH_CODES if len(others) else ():
             found = values == code
-            if found.any() and code < 4 * others.min():
+            if found.any() and code / 4 < others.min():
                 values[found] = math.nan
                 count = counted(found.sum(), "time")
                 self._notes.append(f"The code {code:g} was read as a gap, {count}; `missing=none` keeps it.")
-            elif found.any() and code > 4 * abs(others).max():
+            elif found.any() and code / 4 > abs(others).max():
                 self._notes.append(f"The value {code:g} was kept; if it marks a gap, give it as `missing`.")
 
 
