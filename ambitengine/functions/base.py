@@ -76,6 +76,11 @@ class Function(Schema):
         return True
 
     @property
+    def is_decreasing(self) -> bool:
+        """It is known to be positive wherever it is defined, and to fall from a finite value at 0 towards 0."""
+        return False
+
+    @property
     def exponential_form(self) -> tuple[float, float] | None:
         """(scale, rate) if the function is scale·exp(−rate·u)."""
         return None if self.constant is None else (self.constant, 0.0)
@@ -106,6 +111,8 @@ class Function(Schema):
         """The least and greatest value on [low, high], found by search; infinite if the function is unbounded."""
         if self.constant is not None:
             return self.constant, self.constant
+        if self.is_decreasing and low >= 0:
+            return (float(self(high)) if high < math.inf else 0.0), float(self(low))
         u = self.probes(low, high)
         values = self(u)
         least, greatest = -self._peak(u, -values, -1), self._peak(u, values, 1)
@@ -148,9 +155,11 @@ class Function(Schema):
 
     @cached_property
     def _never_negative(self) -> bool:
-        return self.bounds(self.defined_above)[0] >= 0
+        return self.is_decreasing or self.bounds(self.defined_above)[0] >= 0
 
     def require_nonincreasing(self, pointer: str) -> None:
+        if self.is_decreasing:
+            return
         u = self.probes(0, math.inf)
         u = u[u > 0]
         values = self(u)

@@ -94,6 +94,10 @@ class Exponential(_Scaled):
         return (1 / abs(self.rate),) if self.rate else ()
 
     @property
+    def is_decreasing(self) -> bool:
+        return self.scale > 0 and self.rate > 0
+
+    @property
     def exponential_form(self) -> tuple[float, float]:
         return self.scale, self.rate
 
@@ -102,6 +106,12 @@ class Exponential(_Scaled):
 
     def area_beyond(self, u: Array) -> Array:
         return self(u) / self.rate
+
+
+class _Decaying(_Scaled):
+    @property
+    def is_decreasing(self) -> bool:
+        return self.scale > 0
 
 
 class _WithPower(_Scaled):
@@ -184,7 +194,7 @@ class Power(_WithPower):
         return self.exponent == 0
 
 
-class LongMemory(_Scaled):
+class LongMemory(_Decaying):
     """scale · (1 + u/time_scale)^(−decay)."""
 
     type: Literal["long_memory"] = "long_memory"
@@ -217,7 +227,7 @@ class LongMemory(_Scaled):
         )
 
 
-class SupIG(_Scaled):
+class SupIG(_Decaying):
     """scale · w⁻¹ exp(δγ(1 − w)) with w = √(1 + 2u/γ²): exponentials mixed over an inverse Gaussian law of rates."""
 
     type: Literal["sup_ig"] = "sup_ig"
@@ -248,7 +258,7 @@ class SupIG(_Scaled):
         return (min(self.gamma * self.gamma, reach), max(reach, 1 / self.delta / self.delta))
 
 
-class Bell(_Scaled):
+class Bell(_Decaying):
     """scale · exp(−u²/(2·width²))."""
 
     type: Literal["gaussian"] = "gaussian"

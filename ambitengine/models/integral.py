@@ -273,10 +273,11 @@ class Integral(Latent):
     def require_countable(self, sites: Sites) -> None:
         if self.support.span is None:
             return
-        value = abs(self.integrand_range[0])
-        if not value * self.basis.magnitude(
-            float(self.power_integral(sites, 2).max()) / value / value
-        ) < LARGEST_COUNT * min(1, self.support.span):
+        value, corner = abs(self.integrand_range[0]), sites.at(np.zeros(1, np.intp))
+        squares = self.overlap(corner, corner) if self.is_stationary_on(sites) else self.power_integral(sites, 2)
+        if not value * self.basis.magnitude(float(squares.max()) / value / value) < LARGEST_COUNT * min(
+            1, self.support.span
+        ):
             raise Refusal(
                 "counts could pass 2^53, where whole numbers are no longer exact; lower their mean", "/model/basis"
             )
