@@ -48,6 +48,8 @@ class Prediction:
     """The share of the variance that was added to each value's own."""
     misfit: float = 0.0
     """The mean square of the standardised innovations; about 1 if the model suits the data."""
+    outlasts_memory: bool = False
+    """The values left out are older than the model's memory."""
 
     @property
     def diagnostics(self) -> dict[str, float]:
@@ -61,7 +63,7 @@ class Prediction:
                 f"is taken to carry independent noise of {math.sqrt(self.noise):.1g} standard deviations. That widens "
                 "the forecast."
             )
-        if self.used < values and self.error > _WORTH_A_NOTE:
+        if self.used < values and not self.outlasts_memory:
             notes.append(
                 f"Only the newest {self.used} values are used, to bound the work. The older half of these moves the "
                 f"mean by about {self.error:.1g} standard deviations of the forecast."
@@ -154,7 +156,7 @@ def predict(problem: Problem, source: Covariances, residuals: Residuals, is_mark
         if 3 * count <= 2 * longest and _has_no_echo(problem, count // 2):
             found = from_window(_Window(problem, source, residuals, count))
             if found.error < _WORTH_A_NOTE:
-                return found
+                return replace(found, outlasts_memory=True)
     return from_window(_Window(problem, source, residuals, longest))
 
 

@@ -64,8 +64,8 @@ def _fresh_quantiles(fresh: Fresh, probabilities: Array, seed: int) -> tuple[Est
     has_kinks = any(part.support.span for part in integral.basis.parts()) and integral.kernel.constant is None
     if len(live) > (_MOST_KINKED_INVERSIONS if has_kinks else _MOST_INVERSIONS):
         return _simulated_quantiles(fresh, probabilities, seed)
-    noise = Semistationary.model_construct(
-        basis=integral.basis, kernel=integral.kernel, activity=integral.activity, start=integral.start
+    noise = Semistationary.model_validate(
+        {name: getattr(integral, name) for name in ("basis", "kernel", "activity", "start")}
     )
     for column in live:
         budget.checkpoint()

@@ -45,7 +45,8 @@ def run_filter(rng: Rng, splitting: Splitting, values: Array, shared: Array) -> 
     spare = _MOST_TRIES + len(values)
     for index in range(1, len(values)):
         step = partial(_weighted, rng, splitting, state.cohorts, measures[index - 1 : index + 1], index, values[index])
-        tries, effective = [], np.zeros(1)
+        tries: list[tuple[Array, Array]] = []
+        effective = np.zeros(1)
         # An unlikely value gets more proposals from the same particles.
         while np.median(effective) < _ENOUGH_EFFECTIVE and len(tries) <= min(_MOST_TRIES, spare):
             budget.checkpoint()
