@@ -12,6 +12,10 @@ from ambitengine.analysis.scaling import Scaling, scaling
 from ambitengine.analysis.simulation import Accuracy, Plan, Simulation, Summary, plan, simulate
 from ambitengine.budget import Budget
 from ambitengine.errors import OverLimit, Refusal, Stopped
+from ambitengine.inference.data import Data
+from ambitengine.inference.files import ReadOptions, Series, read_series
+from ambitengine.inference.forecasting import Forecast, forecast
+from ambitengine.inference.statistics import Statistics, StatisticsOptions, statistics
 from ambitengine.models import AnyModel
 from ambitengine.models.sites import Axis, Grid, Points
 from ambitengine.models.target import FourierMethod, Method, Tolerance
@@ -26,7 +30,9 @@ __all__ = [
     "Barrier",
     "Budget",
     "Contract",
+    "Data",
     "Distribution",
+    "Forecast",
     "FourierMethod",
     "Greeks",
     "Grid",
@@ -38,22 +44,29 @@ __all__ = [
     "Position",
     "Price",
     "Prices",
+    "ReadOptions",
     "Refusal",
     "Risk",
     "Scaling",
+    "Series",
     "Simulation",
+    "Statistics",
+    "StatisticsOptions",
     "Stopped",
     "Summary",
     "Tolerance",
     "bases",
     "distribution",
+    "forecast",
     "functions",
     "models",
     "moments",
     "output_shape",
     "plan",
     "price",
+    "read_series",
     "risk",
     "scaling",
     "simulate",
+    "statistics",
 ]
