@@ -1,10 +1,13 @@
-"""The formats of replies: choosing one, and writing JSON and npy."""
+"""The formats of replies: choosing one, and writing JSON and npy. The others are in `service.writers`."""
 
 import io
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from enum import Enum
+from functools import cache
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -12,6 +15,7 @@ import orjson
 from pydantic import BaseModel
 
 from ambitengine.arrays import Array
+from ambitengine.version import VERSION
 from service.problems import Problem
 from service.replies import Reply
 
@@ -24,6 +28,19 @@ class Format(Enum):
 
     json = "application/json"
     npy = "application/x-npy"
+    npz = "application/x-npz"
+    csv = "text/csv"
+    arrow = "application/vnd.apache.arrow.file"
+    parquet = "application/vnd.apache.parquet"
+    netcdf = "application/x-netcdf"
+    png = "image/png"
+
+
+_EXTRAS = {Format.arrow: ("pyarrow", "arrow"), Format.parquet: ("pyarrow", "arrow"), Format.png: ("matplotlib", "plot")}
+"""The library that a format needs, and the extra that installs it."""
+
+COMPUTED_BY = ContextVar("computed_by", default=VERSION)
+"""The engine version to record in a file. A job's result may be written by a later release than computed it."""
 
 
 @dataclass(frozen=True)
@@ -41,15 +58,33 @@ class Content:
 def negotiate(offered: Collection[Format], name: str | None, accept: str) -> Format:
     """The format called `name`, or else the one that the Accept header ranks highest. Ties go to the first offered."""
     if name is not None:
-        chosen = next((format for format in offered if format.name == name.lower()), None)
+        wanted = [format for format in offered if format.name == name.lower()]
     else:
         qualities = _qualities(accept or "*/*")
         ranks = {format: _rank(format, qualities) for format in offered}
-        chosen = max((format for format in offered if ranks[format][0] > 0), key=ranks.__getitem__, default=None)
-    if chosen is None:
+        wanted = sorted((format for format in offered if ranks[format][0] > 0), key=ranks.__getitem__, reverse=True)
+    if not wanted:
         choices = ", ".join(f"{format.name} ({format.value})" for format in offered)
         raise Problem(406, f"this route cannot reply in that format; by ?format= or Accept, ask for one of {choices}")
+    chosen = next(filter(_is_installed, wanted), wanted[0])
+    require_installed(chosen)
     return chosen
+
+
+def require_installed(format: Format) -> None:
+    if not _is_installed(format):
+        library, extra = _EXTRAS[format]
+        remedy = f"install it with `pip install 'ambitengine[{extra}]'`, or ask for another format"
+        raise Problem(406, f"{format.name} needs {library}, which this installation lacks; {remedy}")
+
+
+def _is_installed(format: Format) -> bool:
+    return format not in _EXTRAS or _can_import(_EXTRAS[format][0])
+
+
+@cache
+def _can_import(library: str) -> bool:
+    return find_spec(library) is not None
 
 
 def _qualities(accept: str) -> dict[str, float]:

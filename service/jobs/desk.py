@@ -4,8 +4,9 @@ import asyncio
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
+from ambitengine.errors import OverLimit
 from service.cache.store import StoreError
-from service.formats import Content, Format, json_pieces
+from service.formats import COMPUTED_BY, Content, Format, json_pieces
 from service.jobs.board import RESULT, Board, Keeper, Submission
 from service.jobs.bundles import Bundles
 from service.jobs.pool import LocalPool
@@ -16,7 +17,7 @@ from service.jobs.tasks import request_of
 from service.jobs.worker import Worker, store_full
 from service.limits import Limits
 from service.operations.base import Operation
-from service.problems import Problem
+from service.problems import Problem, as_problem
 from service.runner import Runner
 from service.settings import MIB, Settings
 
@@ -77,7 +78,13 @@ class Desk:
                 raise
             except OSError as error:
                 raise Problem.busy(f"the service cannot write a temporary file: {error.strerror}") from None
-            return operation.writers[format](request, operation.reply.model_validate(reply))
+            version = COMPUTED_BY.set(job.engine)
+            try:
+                return operation.writers[format](request, operation.reply.model_validate(reply))
+            except OverLimit as error:
+                raise as_problem(error, in_job=True) from None
+            finally:
+                COMPUTED_BY.reset(version)
 
         return await self._ask(self._loading, load)
 

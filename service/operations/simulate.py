@@ -1,10 +1,9 @@
 """Paths of a model, or their summary."""
 
-import json
 import math
+from functools import partial
 from typing import Annotated, Any, Self
 
-import numpy as np
 from pydantic import Field, model_validator
 
 from ambitengine import Accuracy, AnyModel, Grid, Method, Points, Tolerance, output_shape, plan
@@ -12,10 +11,12 @@ from ambitengine.analysis.simulation import ShardedPaths, ShardedSummary
 from ambitengine.analysis.summary import Design
 from ambitengine.errors import Refusal
 from ambitengine.schema import Count, Index, Probability, Schema
-from service.formats import Content, Format, write_npy
+from service import writers
+from service.formats import Content, Format
 from service.limits import Limits
 from service.operations.base import Operation, Work
 from service.replies import Reply, Tensor, Vector
+from service.writers.dataset import Dataset, Outline
 
 
 class SummaryRequest(Schema):
@@ -130,33 +131,46 @@ def _run(request: SimulateRequest) -> SimulateReply:
     return _plan(request).run()
 
 
-def _write_npy(_request: SimulateRequest, reply: SimulateReply) -> Content:
-    """The paths; or for a summary the mean, the standard deviation and then the quantiles, along the first axis."""
-    array = reply.values
-    if array is None:
-        assert reply.mean is not None and reply.std is not None and reply.quantile is not None
-        array = np.stack([reply.mean, reply.std, *reply.quantile])
-    return write_npy(array, _binary_headers(reply))
+def _outline(request: SimulateRequest, axes: tuple[str, ...]) -> Outline:
+    return Outline(
+        model=request.model,
+        axes=axes,
+        shape=output_shape(request.model, request.grid, request.points),
+        on_grid=request.grid is not None,
+        paths=request.paths,
+        first_path=request.first_path,
+        probabilities=None if request.summary is None else request.summary.probabilities,
+    )
 
 
-def _binary_headers(reply: SimulateReply) -> dict[str, str]:
-    # json.dumps escapes all but printable ASCII, so that no text can break out of its header.
-    return {
-        "Ambit-Seed": str(reply.seed),
-        "Ambit-Covariance-Error": json.dumps(reply.accuracy.covariance_error),
-        "Ambit-Exact": json.dumps(reply.accuracy.exact),
-        "Ambit-Method": json.dumps(reply.method)[1:-1],
-        "Ambit-Notes": json.dumps(reply.notes),
-    } | ({} if reply.rank_error is None else {"Ambit-Rank-Error": json.dumps(reply.rank_error)})
+def as_dataset(request: SimulateRequest, reply: SimulateReply) -> Dataset:
+    names = ["values"] if request.summary is None else ["mean", "std", "quantile"]
+    return Dataset(
+        outline=_outline(request, tuple(reply.axes)),
+        request=request,
+        arrays={name: getattr(reply, name) for name in names},
+        **{name: getattr(reply, name) for name in ("axes", "seed", "method", "accuracy", "notes", "rank_error")},
+    )
 
 
-OPERATION = Operation(
+def _write(format: Format, request: SimulateRequest, reply: SimulateReply) -> Content:
+    return writers.write(format, as_dataset(request, reply))
+
+
+class _Simulate(Operation[SimulateRequest, SimulateReply]):
+    def answer(self, request: SimulateRequest, format: Format) -> Content:
+        """A result that its format cannot hold is refused before it is computed."""
+        writers.require_fit(format, _outline(request, tuple(request.model.axes or request.grid or "t")))
+        return super().answer(request, format)
+
+
+OPERATION = _Simulate(
     name="simulate",
     summary="Simulate paths",
     request=SimulateRequest,
     reply=SimulateReply,
     check=_check,
     run=_run,
-    writers={Format.npy: _write_npy},
+    writers={format: partial(_write, format) for format in writers.FORMATS},
     plan=_plan,
 )

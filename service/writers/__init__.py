@@ -1,0 +1,43 @@
+"""The formats of a simulation besides JSON. A format's module, and its library, is imported when it is first used."""
+
+import math
+from importlib import import_module
+
+from service.formats import Content, Format
+from service.problems import Problem
+from service.writers.dataset import Dataset, Outline
+
+_MODULES = {
+    Format.npy: "arrays",
+    Format.npz: "arrays",
+    Format.csv: "csv",
+    Format.arrow: "arrow",
+    Format.parquet: "arrow",
+    Format.netcdf: "netcdf",
+    Format.png: "png",
+}
+FORMATS = tuple(_MODULES)
+
+_MOST_TABLE_CELLS = 2**29
+"""CSV and Arrow spell out every coordinate of every value, so this many already take 4 GiB or more."""
+_MOST_NETCDF_VALUES = 2**28 - 1
+"""A variable's size in bytes is a signed 32-bit number."""
+
+
+def require_fit(format: Format, outline: Outline) -> None:
+    """Refuse a result that the format cannot hold. It needs no values, so it is called before they are drawn."""
+    if format in (Format.csv, Format.arrow):
+        size, most, what = outline.rows * len(outline.columns), _MOST_TABLE_CELLS, "cells (rows × columns)"
+    elif format is Format.netcdf:
+        layers = outline.paths if outline.probabilities is None else max(1, len(outline.probabilities))
+        size, most, what = layers * math.prod(outline.shape), _MOST_NETCDF_VALUES, "values in one variable"
+    else:
+        return
+    if size > most:
+        detail = f"{format.name} holds at most {most:,} {what}, and this result has {size:,}"
+        raise Problem(406, f"{detail}; ask for parquet, npz or npy, or for fewer paths or points")
+
+
+def write(format: Format, dataset: Dataset) -> Content:
+    require_fit(format, dataset.outline)
+    return getattr(import_module(f"{__name__}.{_MODULES[format]}"), f"write_{format.name}")(dataset)

@@ -1,0 +1,146 @@
+"""Fields as heat maps, slices of those with more axes, and scattered points."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ambitengine import budget
+from ambitengine.arrays import Array
+from ambitengine.models.sites import even_step
+from service.writers.png.scene import Layer, Ruler, Scene, bulk_of, label_panel, panels, spread, unit_of
+
+_MOST_PANELS = 6
+_PIXELS_ALONE, _PIXELS_IN_A_PANEL = 1024, 512
+_MOST_POINTS = 20_000
+_VALUES_FOR_LIMITS = 100_000
+_SPACE = {"x", "y", "z"}
+
+
+def draw_maps(figure: Figure, scene: Scene) -> None:
+    across, up = scene.rulers[:2] if len(scene.rulers) == 2 else scene.rulers[1:3]
+    layers = _layers(scene) if len(scene.rulers) == 2 else _slices(scene)
+    most = _PIXELS_ALONE if len(layers) == 1 else _PIXELS_IN_A_PANEL
+    (columns, width, xlabel), (rows, height, ylabel) = _raster(across, most), _raster(up, most)
+    if max(across.size, up.size) > most:
+        scene.remarks.append(f"The {across.size:,} × {up.size:,} values are sampled, not averaged, to fit.")
+    to_scale = {across.name, up.name} <= _SPACE and 0.2 < (width[1] - width[0]) / (height[1] - height[0]) < 5
+
+    def paint(axes: Axes, values: Array, **colours: Any) -> Any:
+        return axes.imshow(
+            values.T, origin="lower", extent=(*width, *height), aspect=1 if to_scale else "auto", **colours
+        )
+
+    images = [(name, values[np.ix_(columns, rows)]) for name, values in layers]
+    _draw_panels(figure, scene, images, paint, xlabel, ylabel)
+
+
+def draw_scatter(figure: Figure, scene: Scene) -> None:
+    across, up = scene.rulers[-2:]
+    if hidden := [ruler.name for ruler in scene.rulers[:-2]]:
+        scene.remarks.append(f"Points at every {' and '.join(hidden)} are shown together.")
+    chosen = spread(len(across.given), _MOST_POINTS)
+    if len(chosen) < len(across.given):
+        scene.remarks.append(f"{len(chosen):,} of {len(across.given):,} points.")
+    layers = [(name, values[chosen]) for name, values in _layers(scene)]
+    (xunit, xlabel), (yunit, ylabel) = (unit_of(ruler.name, [ruler.given[chosen]]) for ruler in (across, up))
+    area = np.clip(40_000 / len(chosen) / len(layers), 3, 60)
+
+    def paint(axes: Axes, values: Array, **colours: Any) -> Any:
+        rims: dict[str, Any] = {"edgecolors": "#5d6878", "linewidths": 0.3 if area > 20 else 0}
+        return axes.scatter(across.given[chosen] / xunit, up.given[chosen] / yunit, area, values, **rims, **colours)
+
+    _draw_panels(figure, scene, layers, paint, xlabel, ylabel)
+
+
+def _layers(scene: Scene) -> list[Layer]:
+    layers = scene.layers(_MOST_PANELS)
+    scene.remark_on_paths(len(layers))
+    return [("", layers[0][1])] if scene.probabilities is None and scene.paths == 1 else layers
+
+
+def _slices(scene: Scene) -> list[Layer]:
+    """One path at several places on its first axis, or each statistic at the middle one. Other axes are cut midway."""
+    first, _, _, *rest = scene.rulers
+    middles = [int(ruler.index(spread(ruler.size, 1))[0]) for ruler in rest]
+    cuts = [ruler.describe(ruler.size // 2) for ruler in rest]
+
+    def cut(values: Array, rank: int) -> Array:
+        return values[int(first.index(np.array(rank)))][(..., *middles)]
+
+    if scene.probabilities is None:
+        [(_, path)] = scene.layers(1)
+        scene.remark_on_paths(1)
+        ranks = spread(first.size, _MOST_PANELS)
+        layers = [(first.describe(rank), cut(path, rank)) for rank in ranks]
+    else:
+        cuts.insert(0, first.describe(first.size // 2))
+        layers = [(name, cut(values, first.size // 2)) for name, values in scene.layers(_MOST_PANELS)]
+    if cuts:
+        scene.remarks.append(f"Cut at {', '.join(cuts)}.")
+    return layers
+
+
+def _raster(ruler: Ruler, most: int) -> tuple[Array, tuple[float, float], str]:
+    """The index of the value that each pixel shows, the ends of the pixels' range, and the axis's label."""
+    at = ruler.coordinates
+    unit, label = unit_of(ruler.name, [at[[0, -1]]])
+    low, high = (at[0], at[-1]) if ruler.of_cells else (at[0] - (at[1] - at[0]) / 2, at[-1] + (at[-1] - at[-2]) / 2)
+    if ruler.size <= most and even_step(at):
+        ranks = np.arange(ruler.size)
+    else:
+        centres = low + (high - low) * (np.arange(most) + 0.5) / most
+        ranks = (np.searchsorted(at, centres, "right") - 1).clip(0, len(at) - 2)
+        if not ruler.of_cells:
+            ranks += centres - at[ranks] > at[ranks + 1] - centres
+    return ruler.index(ranks), (low / unit, high / unit), label
+
+
+def _draw_panels(
+    figure: Figure, scene: Scene, layers: Sequence[Layer], paint: Callable[..., Any], xlabel: str, ylabel: str
+) -> None:
+    """Paths share one scale of colours. Each statistic has its own."""
+    every = list(zip(panels(figure, len(layers)), layers, strict=True))
+    shared = scene.probabilities is None
+    for group in [every] if shared else [[panel] for panel in every]:
+        arrays = [values for _, (_, values) in group]
+        sample = np.concatenate([each.ravel()[spread(each.size, _VALUES_FOR_LIMITS)] for each in arrays])
+        ends = np.array([min(map(np.nanmin, arrays)), max(map(np.nanmax, arrays))])
+        label = scene.quantity + " in each cell" * scene.model.counts_cells if shared else ""
+        unit, label, colours = _colours(scene, np.append(sample, ends), label)
+        norm = colours["norm"]
+        for axes, (name, values) in group:
+            budget.checkpoint()
+            # Far beyond the scale all looks the same, and matplotlib would overflow.
+            painted = paint(axes, np.clip(values / unit, norm.vmin, norm.vmax), **colours)
+            label_panel(axes, name, xlabel, ylabel)
+        beyond = int(ends[0] / unit < norm.vmin) + 2 * int(ends[1] / unit > norm.vmax)
+        bar = figure.colorbar(
+            painted,
+            ax=[axes for axes, _ in group],
+            label=label,
+            extend=("neither", "min", "max", "both")[beyond],
+            aspect=28 if shared else 16,
+            pad=0.02,
+        )
+        bar.ax.spines["outline"].set_visible(False)
+        if shared and scene.model.support.whole:
+            bar.locator = MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10])
+
+
+def _colours(scene: Scene, values: Array, label: str) -> tuple[float, str, dict[str, Any]]:
+    """The unit of the values, the label that gives it, and the scale: diverging if they lie well either side of 0."""
+    if scene.is_logarithmic(values):
+        low, high = np.nanquantile(values, [0.002, 1], method="nearest")
+        return 1.0, label, {"cmap": "inferno", "norm": LogNorm(min(low, high / 2), high)}
+    low, high = bulk_of(values)
+    unit, label = unit_of(label, [np.array([low, high])])
+    low, high = low / unit, high / unit
+    if min(-low, high) > 0.25 * max(-low, high) > 0:
+        return unit, label, {"cmap": "RdBu_r", "norm": Normalize(-max(-low, high), max(-low, high))}
+    margin = 0 if high - low > 1e-12 * abs(high) else 0.05 * (abs(high) or 1)
+    return unit, label, {"cmap": "viridis", "norm": Normalize(low - margin, high + margin)}
