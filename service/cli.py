@@ -2,17 +2,37 @@
 
 import argparse
 import gc
+import os
 import sys
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-from pydantic import ValidationError
+# The project's modules are imported where they are used: Ctrl-C is then clean from the first moment, and no command
+# pays for another's libraries.
+if TYPE_CHECKING:
+    from service.settings import Settings
 
-from ambitengine.version import VERSION
-from service.settings import Settings, variable_name
-from service.tracing import log_as_json
+_INTERRUPTED, _PIPE_CLOSED = 130, 141
+"""What a shell reports for SIGINT and SIGPIPE."""
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    try:
+        _dispatch(arguments)
+    except KeyboardInterrupt:
+        print("ambitengine: interrupted", file=sys.stderr)
+        sys.exit(_INTERRUPTED)
+    except BrokenPipeError:
+        # The reader has left, as `head` does. Python would complain when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(_PIPE_CLOSED)
+
+
+def _dispatch(arguments: Sequence[str] | None) -> None:
+    from pydantic import ValidationError
+
+    from service.settings import Settings, variable_name
+
     parser = _parser()
     options = parser.parse_args(arguments)
     try:
@@ -23,13 +43,18 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _parser() -> argparse.ArgumentParser:
+    from ambitengine.version import VERSION
+    from service.commands.arguments import add_commands
+    from service.commands.run import run_operation
+    from service.operations import OPERATIONS
+
     parser = argparse.ArgumentParser(
         prog="ambitengine",
         description="Simulate and analyse ambit fields and other Lévy-driven random fields.",
         epilog="Settings are read from AMBIT_* environment variables.",
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {VERSION}")
-    commands = parser.add_subparsers(title="commands", required=True)
+    commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
 
     serve = commands.add_parser("serve", help="run the HTTP service")
     serve.add_argument("--host", default="127.0.0.1", help="the address to listen on (default: %(default)s)")
@@ -38,6 +63,9 @@ def _parser() -> argparse.ArgumentParser:
 
     worker = commands.add_parser("worker", help="work on the jobs in AMBIT_REDIS_URL, on one core")
     worker.set_defaults(command=_work)
+
+    for command in add_commands(commands, OPERATIONS):
+        command.set_defaults(command=run_operation)
     return parser
 
 
@@ -47,8 +75,7 @@ def _port(text: str) -> int:
     return int(text)
 
 
-def _serve(options: argparse.Namespace, settings: Settings) -> None:
-    # Imported here so that other commands do not pay for the web stack.
+def _serve(options: argparse.Namespace, settings: "Settings") -> None:
     import uvicorn
 
     from service.app import create_app
@@ -65,7 +92,7 @@ def _serve(options: argparse.Namespace, settings: Settings) -> None:
     )
 
 
-def _work(_options: argparse.Namespace, settings: Settings) -> None:
+def _work(_options: argparse.Namespace, settings: "Settings") -> None:
     if settings.redis_url is None:
         sys.exit("ambitengine worker: set AMBIT_REDIS_URL; without it, `ambitengine serve` runs the jobs itself")
     from service.jobs.broker import run_worker
@@ -75,7 +102,9 @@ def _work(_options: argparse.Namespace, settings: Settings) -> None:
     run_worker(settings, OPERATIONS)
 
 
-def _prepare_process(settings: Settings) -> None:
+def _prepare_process(settings: "Settings") -> None:
+    from service.tracing import log_as_json
+
     log_as_json(settings.log_level)
     # A request takes the interpreter's lock dozens of times, and by default waits 5 ms for each behind a computation.
     sys.setswitchinterval(5e-4)

@@ -1,0 +1,1 @@
+"""The commands that run an operation on this machine, with no server."""
