@@ -13,7 +13,7 @@ from starlette.middleware import Middleware
 
 from ambitengine.sampling.streams import one_blas_thread
 from ambitengine.version import VERSION
-from service import job_routes, openapi, routes
+from service import explorer, job_routes, openapi, routes
 from service.guards import Guard
 from service.messages import problem_response
 from service.metrics import Metrics
@@ -68,6 +68,7 @@ def create_app(settings: Settings | None = None, operations: Sequence[Operation[
         routes.add_operation(app.router, operation)
     job_routes.add_routes(app.router, operations)
     app.include_router(routes.about)
+    app.include_router(explorer.router)
 
     outline = app.openapi
     app.openapi = cache(document)  # type: ignore[method-assign]

@@ -3,7 +3,7 @@
 from typing import Any, Literal
 
 from fastapi import APIRouter, Request, Response
-from fastapi.responses import PlainTextResponse, RedirectResponse
+from fastapi.responses import PlainTextResponse
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
 from ambitengine.version import VERSION
@@ -105,8 +105,3 @@ async def metrics(request: Request) -> Response:
     metrics.store_up.labels("cache").set(await runtime.cache.available())
     metrics.store_up.labels("jobs").set(keeper.available)
     return Response(generate_latest(metrics.registry), media_type=CONTENT_TYPE_PLAIN_0_0_4)
-
-
-@about.get("/", include_in_schema=False)
-async def home() -> RedirectResponse:
-    return RedirectResponse("docs")

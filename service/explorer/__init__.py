@@ -1,0 +1,53 @@
+"""Serves the explorer page. Its files are in `static`, as the browser gets them."""
+
+import hashlib
+from functools import cache
+from pathlib import Path
+
+from fastapi import APIRouter, Request, Response
+
+from service.messages import client_has
+from service.problems import Problem
+
+_FOLDER = Path(__file__).parent / "static"
+_MEDIA_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
+_POLICY = (
+    "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; "
+    "form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'"
+)
+_HEADERS = {
+    "Content-Security-Policy": _POLICY,
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "no-referrer",
+    # Checked at each load, so that an upgrade never leaves a browser with modules of two versions.
+    "Cache-Control": "no-cache",
+}
+
+router = APIRouter(include_in_schema=False)
+
+
+@cache
+def _files() -> dict[str, bytes]:
+    """A request only ever names a key of this table, and never a path on the disk."""
+    files = (file for file in _FOLDER.rglob("*") if file.suffix in _MEDIA_TYPES)
+    return {file.relative_to(_FOLDER).as_posix(): file.read_bytes() for file in files}
+
+
+def _respond(request: Request, name: str) -> Response:
+    body = _files()[name]
+    headers = {**_HEADERS, "ETag": f'"{hashlib.sha256(body).hexdigest()[:32]}"'}
+    if client_has(request, headers["ETag"]):
+        return Response(status_code=304, headers=headers)
+    return Response(body, headers=headers, media_type=_MEDIA_TYPES[Path(name).suffix])
+
+
+@router.api_route("/", methods=["GET", "HEAD"])
+async def page(request: Request) -> Response:
+    return _respond(request, "index.html")
+
+
+@router.get("/explorer/{name:path}")
+async def asset(request: Request, name: str) -> Response:
+    if name not in _files() or name == "index.html":
+        raise Problem(404, "the explorer has no such file; its page is at /")
+    return _respond(request, name)

@@ -1,0 +1,118 @@
+// Reads the OpenAPI document: the operations, the forms that a value may take, and a first value for each form.
+
+import { isObject } from "../text.js";
+
+const LEADING = ["model", "basis"];
+
+export class Schemas {
+  #definitions;
+  #samples = new Map();
+
+  constructor(document, examples) {
+    this.#definitions = document.components.schemas;
+    this.operations = new Map();
+    for (const [route, { post }] of Object.entries(document.paths)) {
+      if (!post?.tags?.includes("operations")) continue;
+      this.operations.set(route, {
+        summary: post.summary,
+        schema: this.#resolve(post.requestBody.content["application/json"].schema),
+        formats: post.parameters.find(({ name }) => name === "format")?.schema.enum ?? ["json"],
+      });
+    }
+    // A fit's model is declared as any object, because its numbers may be "fit". It has the form of any other.
+    const { oneOf } = this.operations.get("/v1/simulate").schema.properties.model;
+    for (const { schema } of this.operations.values()) {
+      const model = schema.properties.model;
+      if (model?.type === "object") schema.properties.model = { description: model.description, oneOf };
+    }
+    for (const { route, request } of examples) {
+      if (this.operations.has(route) && route !== "/v1/fit") this.#learn(this.operations.get(route).schema, request);
+    }
+  }
+
+  #resolve(schema) {
+    return schema.$ref ? this.#resolve(this.#definitions[schema.$ref.split("/").at(-1)]) : schema;
+  }
+
+  /** The alternatives of a schema as {kind, label, schema}, with nested unions and enumerations laid flat. */
+  variants(given) {
+    const schema = this.#resolve(given ?? {});
+    const union = schema.oneOf ?? schema.anyOf;
+    if (union) return union.flatMap((each) => this.variants(each));
+    const choices = schema.enum ?? ("const" in schema ? [schema.const] : schema.type === "boolean" && [false, true]);
+    if (choices) return choices.map((value) => ({ kind: "choice", label: String(value), value, schema }));
+    const kind = this.#kind(schema);
+    const plain = { number: "number", numbers: "list", list: "list", object: "given", map: "given", null: "none" };
+    const label = schema.properties?.type?.const ?? (schema.title === "Axis" ? "range" : plain[kind]) ?? kind;
+    return [{ kind, label, schema }];
+  }
+
+  #kind(schema) {
+    if (schema.type === "number" || schema.type === "integer") return "number";
+    if (schema.type === "string") return "text";
+    if (schema.type === "null") return "null";
+    if (schema.properties) return "object";
+    if (isObject(schema.additionalProperties)) return "map";
+    if (schema.type !== "array") return "json";
+    // Not by way of `variants`, which would follow a recursive schema for ever.
+    const items = this.#resolve(schema.items ?? {});
+    const forms = (items.oneOf ?? items.anyOf ?? [items]).map((each) => this.#resolve(each));
+    return forms.some((form) => form.properties || form.oneOf) ? "list" : "numbers";
+  }
+
+  /** The variant that a value has. Text that is not yet a number or a list stays in the box it was typed in. */
+  match(variants, value) {
+    const of = (...kinds) => variants.find(({ kind }) => kinds.includes(kind));
+    const choice = variants.find((each) => each.kind === "choice" && each.value === value);
+    if (choice) return choice;
+    if (value === null) return of("null");
+    if (Array.isArray(value)) return of("numbers", "list");
+    if (typeof value === "number") return of("number");
+    if (typeof value === "string") return of("text") ?? of("number", "numbers");
+    if (!isObject(value)) return undefined;
+    const fits = ({ schema }) => [undefined, value.type].includes(schema.properties.type?.const);
+    return variants.find((each) => each.kind === "object" && fits(each)) ?? of("map");
+  }
+
+  /** An object's fields, with those that it needs first. Its tag is chosen in the parent's menu. */
+  fields(schema) {
+    const rank = (name) => (LEADING.includes(name) ? 0 : schema.required?.includes(name) ? 1 : 2);
+    const names = Object.keys(schema.properties).filter((name) => !(name === "type" && schema.properties.type.const));
+    return names.sort((a, b) => rank(a) - rank(b));
+  }
+
+  /** A value to start from: the first in the examples, which is known to work, or else the least that is valid. */
+  blank(variant, depth = 0) {
+    const { kind, schema } = variant;
+    if (this.#samples.has(schema)) return structuredClone(this.#samples.get(schema));
+    if (kind === "choice") return variant.value;
+    if (kind === "number") return firstNumber(schema);
+    if (kind === "numbers" || kind === "list") return [this.first(schema.items, depth + 1)];
+    if (kind === "map") return { t: this.first(schema.additionalProperties, depth + 1) };
+    if (kind !== "object") return kind === "text" ? "" : null;
+    const tag = schema.properties.type?.const;
+    const needed = depth > 6 ? [] : (schema.required ?? []).filter((name) => !(tag && name === "type"));
+    const entries = needed.map((name) => [name, this.first(schema.properties[name], depth + 1)]);
+    return { ...(tag && { type: tag }), ...Object.fromEntries(entries) };
+  }
+
+  first(schema, depth = 0) {
+    return this.blank(this.variants(schema)[0], depth);
+  }
+
+  #learn(given, value) {
+    const { kind, schema } = this.match(this.variants(given), value) ?? {};
+    if (kind === "list") value.forEach((item) => this.#learn(schema.items, item));
+    if (kind === "map") Object.values(value).forEach((item) => this.#learn(schema.additionalProperties, item));
+    if (kind !== "object") return;
+    if (!this.#samples.has(schema)) this.#samples.set(schema, value);
+    for (const [name, item] of Object.entries(value)) this.#learn(schema.properties[name], item);
+  }
+}
+
+function firstNumber(schema) {
+  const low = schema.exclusiveMinimum ?? schema.minimum ?? -Infinity;
+  const high = schema.exclusiveMaximum ?? schema.maximum ?? Infinity;
+  if (high <= 1) return (Math.max(low, 0) + high) / 2;
+  return low < 1 || schema.minimum === 1 ? 1 : low + 1;
+}

@@ -1,0 +1,38 @@
+// Requests in the URL's fragment, which a browser never sends to a server.
+
+import { Problem, base } from "./api.js";
+import { isObject, parse } from "./text.js";
+
+const LONGEST = 2_000_000;
+
+export function linkTo(route, request) {
+  const bytes = Array.from(new TextEncoder().encode(JSON.stringify(request)), (byte) => String.fromCharCode(byte));
+  const packed = btoa(bytes.join("")).replaceAll("+", "-").replaceAll("/", "_").replaceAll("=", "");
+  if (packed.length > LONGEST) throw new Problem({ detail: "this request is too large for a link; copy it as code instead" });
+  return `${base}/#operation=${route.split("/").at(-1)}&request=${packed}`;
+}
+
+/** What a fragment names, as {route, request, title}; null if it names nothing. */
+export function fromFragment(fragment, examples, operations) {
+  const fields = new URLSearchParams(fragment.slice(1));
+  if (fields.has("example")) {
+    const example = examples.find(({ name }) => name === fields.get("example"));
+    if (!example) throw new Problem({ detail: `the link names the example "${fields.get("example")}", which this service lacks` });
+    return example;
+  }
+  if (!fields.has("request")) return null;
+  const route = `/v1/${fields.get("operation")}`;
+  if (!operations.has(route)) throw new Problem({ detail: "the link names an operation that this service lacks" });
+  const request = unpacked(fields.get("request"));
+  if (!isObject(request)) throw new Problem({ detail: "the link is damaged or cut short; ask for it again" });
+  return { route, request, title: "A shared request" };
+}
+
+function unpacked(packed) {
+  try {
+    const bytes = Uint8Array.from(atob(packed.replaceAll("-", "+").replaceAll("_", "/")), (each) => each.charCodeAt(0));
+    return parse(new TextDecoder().decode(bytes));
+  } catch {
+    return null;
+  }
+}

@@ -1,0 +1,166 @@
+// Starts the page, and connects its parts to its buttons.
+
+import { apiKey, base, call, setApiKey } from "./api.js";
+import { byId, h, replace, session } from "./dom.js";
+import { Editor } from "./editor.js";
+import { Schemas } from "./form/schema.js";
+import { setUpGallery } from "./gallery.js";
+import { Jobs } from "./jobs.js";
+import { fromFragment, linkTo } from "./links.js";
+import { Outcome } from "./outcome.js";
+import { asTemplate, carried } from "./requests.js";
+import { curl, python } from "./snippets.js";
+import { setUpUpload } from "./upload.js";
+
+const FIRST_EXAMPLE = "light-cone";
+
+function setUpTheme() {
+  const root = document.documentElement.dataset;
+  const isDark = () => (root.theme ? root.theme === "dark" : matchMedia("(prefers-color-scheme: dark)").matches);
+  const apply = (theme) => {
+    if (theme) root.theme = theme;
+    session.set("theme", theme);
+    byId("theme").textContent = isDark() ? "Light" : "Dark";
+  };
+  apply(session.get("theme"));
+  byId("theme").onclick = () => apply(isDark() ? "light" : "dark");
+}
+
+async function copy(button) {
+  const source = byId(button.dataset.copy);
+  const label = (button.dataset.label ??= button.textContent);
+  source.select();
+  // The clipboard's own interface is missing on plain HTTP, except from localhost.
+  const copied = await (navigator.clipboard?.writeText(source.value).then(() => true, () => false) ?? false);
+  button.textContent = copied || document.execCommand("copy") ? "Copied" : "Press Ctrl+C";
+  setTimeout(() => (button.textContent = label), 2000);
+}
+
+function setUpDialogs(editor, outcome) {
+  const guarded = (action) => async () => {
+    try {
+      await action();
+    } catch (problem) {
+      outcome.report(problem);
+    }
+  };
+  for (const button of document.querySelectorAll("[data-close]")) button.onclick = () => button.closest("dialog").close();
+  for (const button of document.querySelectorAll("[data-copy]")) button.onclick = () => copy(button);
+  byId("open-code").onclick = guarded(() => {
+    byId("code-curl").value = curl(base, editor.route, outcome.pinned(), apiKey());
+    byId("code-python").value = python(base, editor.route, outcome.pinned(), apiKey());
+    byId("code").showModal();
+  });
+  byId("share").onclick = guarded(() => {
+    byId("link-text").value = linkTo(editor.route, outcome.pinned());
+    byId("link").showModal();
+    byId("link-text").select();
+  });
+  byId("download").onclick = guarded(async () => {
+    byId("download").textContent = "Preparing…";
+    await outcome.download(byId("format").value).finally(() => (byId("download").textContent = "Download"));
+  });
+  byId("open-key").onclick = () => {
+    byId("key-text").value = apiKey();
+    byId("key").showModal();
+    byId("key-text").focus();
+  };
+  byId("key-form").onsubmit = () => {
+    setApiKey(byId("key-text").value);
+    outcome.run();
+  };
+}
+
+function setUpRunning(editor, outcome) {
+  const jobs = new Jobs({
+    ended: (job) => outcome.isCurrent(job) && outcome.run(job),
+    failed: (problem, job) => outcome.report(problem, job),
+    show: (job) => {
+      if (!outcome.isCurrent(job)) editor.load({ ...job, request: JSON.parse(job.text) });
+      outcome.run({ ...job, text: editor.text });
+    },
+  });
+  byId("run").onclick = () => outcome.run();
+  byId("run-job").onclick = () => {
+    outcome.stop(editor.error ? "Waiting for valid JSON." : "");
+    outcome.report(null);
+    if (!editor.error) jobs.submit(editor);
+  };
+  byId("live").onchange = ({ target }) => target.checked && !outcome.isCurrent(outcome.shown) && outcome.run();
+  byId("request").onkeydown = ({ key, ctrlKey, metaKey, target }) => {
+    if (key === "Enter" && (ctrlKey || metaKey || target.matches("#form input"))) outcome.run();
+  };
+  byId("skip").onclick = () => byId("outcome").focus();
+  return jobs;
+}
+
+function setUpOperations(editor, outcome, examples, operations) {
+  // Going through the menu starts each time from the request that the user left, until they edit another.
+  let origin, arrived;
+  replace(byId("operation"), [...operations].map(([route, { summary }]) => h("option", { value: route }, summary)));
+  byId("operation").onchange = ({ target: { value: route } }) => {
+    if (!outcome.isCurrent(arrived)) {
+      const fitted = outcome.isCurrent(outcome.shown) && outcome.shown.reply.model;
+      origin = { route: editor.route, title: editor.title, request: editor.request, model: fitted || editor.request.model };
+    }
+    const source = { ...origin.request, model: origin.model };
+    editor.load(route === origin.route ? origin : { route, request: carried(examples, route, operations.get(route).schema, source) });
+    arrived = { route, text: editor.text };
+  };
+}
+
+function showHeadings(editor, operations) {
+  const { summary, formats } = operations.get(editor.route);
+  const menu = byId("format");
+  byId("title").textContent = editor.title ?? summary;
+  byId("operation").value = editor.route;
+  replace(menu, formats.map((format) => h("option", { selected: format === menu.value }, format)));
+}
+
+async function start() {
+  const [description, examples] = await Promise.all([call("/openapi.json"), call("/v1/examples")]);
+  const schemas = new Schemas(description, examples);
+  const { operations } = schemas;
+  const editor = new Editor(schemas, examples, (replaced) => {
+    showHeadings(editor, operations);
+    if (replaced) outcome.clear();
+    if (editor.error || replaced) outcome.run();
+    else if (byId("live").checked) outcome.runSoon();
+    else outcome.stop("Press Run to see the change.");
+  });
+  const outcome = new Outcome(editor);
+
+  setUpOperations(editor, outcome, examples, operations);
+  byId("open-upload").hidden = !operations.has("/v1/series");
+  setUpGallery(examples, (example) => editor.load(example));
+  setUpUpload((request) => editor.load(request), () => asTemplate(examples, editor.request.model));
+  setUpDialogs(editor, outcome);
+  const jobs = setUpRunning(editor, outcome);
+
+  const followLink = () => {
+    const fragment = location.hash;
+    // From here on the tab's own draft is newer than the link, and is what a reload should bring back.
+    history.replaceState(null, "", location.pathname + location.search);
+    let linked, problem;
+    try {
+      linked = fromFragment(fragment, examples, operations);
+    } catch (error) {
+      problem = error;
+    }
+    if (linked || !editor.route) editor.load(linked ?? examples.find(({ name }) => name === FIRST_EXAMPLE) ?? examples[0]);
+    if (!problem) return;
+    outcome.stop("");
+    outcome.report(problem);
+  };
+  editor.resume();
+  if (outcome.isCurrent(jobs.job)) outcome.stop("");
+  addEventListener("hashchange", followLink);
+  followLink();
+}
+
+setUpTheme();
+start().catch((problem) => {
+  byId("title").textContent = "The explorer could not start";
+  byId("status").textContent = problem.message;
+  console.error(problem);
+});

@@ -1,0 +1,63 @@
+// Carries a model or data from one request over to another, taking what is missing from the examples.
+
+import { isObject } from "./text.js";
+
+const SPACE = ["x", "y", "z"];
+const PLAIN_AXIS = { step: 0.05, count: 64 };
+
+const isTemplate = (model) => JSON.stringify(model).includes('"fit"');
+
+/** The names of a model's axes, as far as the examples and its own fields tell; null if they do not. */
+function axesOf(examples, model) {
+  if (!isObject(model)) return null;
+  if (model.source) return axesOf(examples, model.source);
+  const space = SPACE.slice(0, model.subordinators?.length ?? model.dimension ?? 1);
+  if (model.covariance) return space;
+  if (model.type === "ambit_field" || model.type === "cascade") return ["t", ...space];
+  if (model.type === "rough_bergomi") return ["t"];
+  const grid = exampleGrid(examples, model);
+  return grid ? Object.keys(grid) : null;
+}
+
+const exampleGrid = (examples, model) =>
+  examples.find(({ request }) => request.model?.type === model.type && request.grid)?.request.grid;
+
+/** `grid` itself if it has the model's axes, or else one that has. */
+export function gridFor(examples, model, grid = {}) {
+  const axes = axesOf(examples, model);
+  if (!axes || [...axes].sort().join() === Object.keys(grid).sort().join()) return grid;
+  const example = exampleGrid(examples, model);
+  return structuredClone(Object.fromEntries(axes.map((axis) => [axis, example?.[axis] ?? { ...PLAIN_AXIS }])));
+}
+
+/** A process in time with the numbers of its basis left open, unless some are open already; null for other models. */
+export function asTemplate(examples, model) {
+  if (axesOf(examples, model)?.join() !== "t" || !isObject(model.basis)) return null;
+  if (isTemplate(model)) return model;
+  const opened = Object.entries(model.basis).map(([name, value]) => [name, typeof value === "number" ? "fit" : value]);
+  return { ...model, basis: Object.fromEntries(opened) };
+}
+
+/** Where data were observed, as a grid or points to simulate on. */
+export function placesOf(data) {
+  if (data.grid || data.points) return data.grid ? { grid: data.grid } : { points: data.points };
+  const series = Array.isArray(data.values[0]) ? data.values[0] : data.values;
+  return { grid: { t: { step: data.step ?? 1, count: series.length } } };
+}
+
+/** A request to `route` about the model and the data of another request. */
+export function carried(examples, route, schema, { model, data, grid }) {
+  const candidates = examples.filter((example) => example.route === route).map(({ request }) => request);
+  const request = structuredClone(candidates.find((each) => each.model?.type === model?.type) ?? candidates[0] ?? {});
+  if (data && schema.properties.data) request.data = data;
+  if (!model || !schema.properties.model || isTemplate(model) !== (route === "/v1/fit")) return request;
+  if (route === "/v1/scaling" && model.type !== "cascade" && request.model) return request;
+  request.model = model;
+  if (request.grid) request.grid = gridFor(examples, model, (route === "/v1/simulate" && grid) || request.grid);
+  const count = axesOf(examples, model)?.length;
+  const refit = (point) => Array.from({ length: count }, (_, axis) => [point].flat()[axis] ?? 1);
+  for (const part of [request, ...(request.contracts ?? request.portfolio ?? [])]) {
+    if (count && part.points && [part.points[0]].flat().length !== count) part.points = part.points.map(refit);
+  }
+  return request;
+}

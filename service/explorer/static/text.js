@@ -1,0 +1,56 @@
+// Numbers and requests as text.
+
+export const isObject = (value) => value !== null && typeof value === "object" && !Array.isArray(value);
+
+export const words = (name) => String(name).replaceAll("_", " ");
+
+export function number(value, digits = 5) {
+  if (!Number.isFinite(value)) return "–";
+  if (Number.isSafeInteger(value) && Math.abs(value) < 1e6) return String(value).replace("-", "−");
+  const rounded = Number(value.toPrecision(digits));
+  const plain = Math.abs(rounded) >= 1e-3 && Math.abs(rounded) < 1e6;
+  return (plain ? String(rounded) : rounded.toExponential().replace("e+", "e")).replaceAll("-", "−");
+}
+
+export const percent = (share) => `${number(100 * share, 10)}%`;
+
+export function cell(value) {
+  if (typeof value === "number" || value == null) return number(value);
+  if (typeof value === "boolean") return value ? "yes" : "no";
+  if (Array.isArray(value)) return value.slice(0, 6).map(cell).join(", ") + (value.length > 6 ? ", …" : "");
+  return isObject(value) ? JSON.stringify(value) : value;
+}
+
+/** JSON.parse, except that a number too large for a double is an error and does not turn into null later. */
+export const parse = (text) =>
+  JSON.parse(text, (name, value) => {
+    if (typeof value === "number" && !Number.isFinite(value)) throw new SyntaxError(`the number at "${name}" is too large`);
+    return value;
+  });
+
+/** Indented, with short objects on one line and long lists of numbers filled into lines. */
+export function pretty(value, { scalar = JSON.stringify, step = "  ", width = 52 } = {}) {
+  const write = (item, indent, used) => {
+    if (item === null || typeof item !== "object") return scalar(item);
+    const inner = indent + step;
+    const isList = Array.isArray(item);
+    const parts = isList
+      ? item.map((each) => write(each, inner, 0))
+      : Object.entries(item).map(([name, each]) => `${scalar(name)}: ${write(each, inner, name.length + 4)}`);
+    const [open, close] = isList ? "[]" : "{}";
+    const line = parts.join(", ");
+    if (!line || (indent.length + used + line.length + 2 <= width && !line.includes("\n"))) return open + line + close;
+    const lines = isList && item.every((each) => !each || typeof each !== "object") ? filled(parts, width - inner.length) : parts;
+    return `${open}\n${inner}${lines.join(`,\n${inner}`)}\n${indent}${close}`;
+  };
+  return write(value, "", 0);
+}
+
+function filled(parts, width) {
+  const lines = [];
+  for (const part of parts) {
+    if (lines.length && lines.at(-1).length + part.length + 3 <= width) lines[lines.length - 1] += `, ${part}`;
+    else lines.push(part);
+  }
+  return lines;
+}

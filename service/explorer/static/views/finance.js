@@ -1,0 +1,55 @@
+// The replies of /v1/price and /v1/risk.
+
+import { chart } from "../plot/chart.js";
+import { number, percent, words } from "../text.js";
+import { card, table, wide, withError } from "./parts.js";
+
+const MOST_SMILES = 6;
+
+function describe({ payoff, points, barrier }) {
+  const where = points.length > 1 ? `on ${points.length} points` : `at ${[points[0]].flat().map((each) => number(each)).join(", ")}`;
+  return `${words(payoff)} ${where}${barrier ? `, ${words(barrier.type)}` : ""}`;
+}
+
+/** A line for each underlying that has implied volatilities at several strikes. */
+function smiles(contracts, prices) {
+  const quoted = contracts.map((contract, index) => ({ ...contract, ...prices[index] })).filter((each) => each.implied_volatility !== null);
+  const groups = [...Map.groupBy(quoted, ({ points, weights }) => JSON.stringify([points.flat(), weights])).values()];
+  return groups.filter((group) => group.length > 1).slice(0, MOST_SMILES).flatMap((group, colour) => {
+    const line = { x: group.map(({ strike }) => strike ?? 0), y: group.map((each) => each.implied_volatility), colour };
+    return [{ ...line, name: describe({ payoff: "options", points: group[0].points }) }, { ...line, dots: true }];
+  });
+}
+
+export function price({ request: { contracts }, reply: { prices } }) {
+  const column = (read) => prices.map(read);
+  const series = smiles(contracts, prices);
+  const columns = {
+    contract: contracts.map(describe),
+    strike: contracts.map(({ strike }) => strike ?? 0),
+    value: column((each) => withError(each.value, each.standard_error)),
+    "numerical error": column(({ error }) => number(error, 2)),
+    forward: column(({ forward }) => forward),
+    "implied vol.": column((each) => each.implied_volatility),
+    ...Object.fromEntries(["delta", "gamma", "vega"].map((name) => [name, column(({ greeks }) => greeks?.[name])])),
+    method: column(({ method }) => method),
+  };
+  return {
+    main: wide("Prices", table(columns)),
+    extra: series.length > 0 && card("Smile", chart({ series, xLabel: "strike", yLabel: "implied volatility" })),
+  };
+}
+
+export function risk({ request: { probabilities }, reply }) {
+  const measures = [
+    ["value at risk", reply.value_at_risk, reply.standard_error],
+    ["expected shortfall", reply.expected_shortfall, reply.shortfall_standard_error],
+  ];
+  const columns = measures.map(([name, values, errors]) => [name, values.map((value, index) => withError(value, errors[index]))]);
+  const series = measures.flatMap(([name, y], colour) => [{ x: probabilities, y, name, colour }, { x: probabilities, y, dots: true, colour }]);
+  const errors = reply.error.map((error) => number(error, 2));
+  return {
+    main: wide("Risk", table({ confidence: probabilities.map(percent), ...Object.fromEntries(columns), "numerical error": errors })),
+    extra: probabilities.length > 1 && card("Loss by confidence", chart({ series, xLabel: "confidence", yLabel: "loss" })),
+  };
+}

@@ -1,0 +1,49 @@
+// Chooses the view of a reply, and adds what every result has: its accuracy, its notes and its model's ambit set.
+
+import { h } from "../dom.js";
+import { number, pretty } from "../text.js";
+import { distribution, moments, scaling } from "./analysis.js";
+import { price, risk } from "./finance.js";
+import { generic } from "./generic.js";
+import { fit, forecast, series, statistics } from "./inference.js";
+import { facts, notes, wide } from "./parts.js";
+import { shape, shapeCard } from "./shape.js";
+import { simulation as simulate } from "./simulation.js";
+
+/** By operation. Each takes {request, reply, ask, load, choices}, and gives its `main` cards and any `extra` ones. */
+const VIEWS = { simulate, moments, distribution, scaling, shape, price, risk, series, statistics, fit, forecast };
+const LONGEST_LIST = 50;
+
+export function cardsFor(route, context) {
+  const view = VIEWS[route.split("/").at(-1)] ?? generic;
+  const { main, extra } = view(context);
+  const hasModel = context.request.model && view !== shape;
+  return [main, accuracyCard(context.reply), extra, hasModel && shapeCard(context), rawReply(context.reply)];
+}
+
+function accuracyCard({ accuracy, method, seed, error, rank_error, notes: sentences }) {
+  const brief = (value) => (typeof value === "number" ? number(value, 2) : undefined);
+  const entries = {
+    "law on the grid": accuracy ? (accuracy.exact ? "exact" : "approximate") : undefined,
+    "covariance error": brief(accuracy?.covariance_error),
+    "numerical error": brief(error),
+    "rank error": brief(rank_error),
+    method,
+  };
+  const known = Object.values(entries).some((value) => value !== undefined);
+  if (!known && !sentences?.length) return null;
+  return wide(known ? "Accuracy" : "Notes", known && facts({ ...entries, seed: seed?.toString() }), notes(sentences));
+}
+
+function rawReply(reply) {
+  const text = h("pre", { class: "scroll", tabindex: 0 });
+  let room = 40 * LONGEST_LIST;
+  const shortened = (_, value) => {
+    if (!Array.isArray(value)) return value;
+    const kept = value.slice(0, room > 0 ? LONGEST_LIST : 3);
+    room -= kept.length;
+    return kept.length < value.length ? [...kept, `… ${value.length - kept.length} more`] : kept;
+  };
+  const ontoggle = () => (text.textContent ||= pretty(JSON.parse(JSON.stringify(reply, shortened)), { width: 100 }));
+  return h("details", { class: "card wide", ontoggle }, h("summary", {}, "The reply as JSON"), text);
+}

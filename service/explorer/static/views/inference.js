@@ -1,0 +1,141 @@
+// The replies about data: /v1/series, /v1/statistics, /v1/fit and /v1/forecast.
+
+import { h } from "../dom.js";
+import { chart } from "../plot/chart.js";
+import { placesOf } from "../requests.js";
+import { number, percent, words } from "../text.js";
+import { fieldView } from "./fields.js";
+import { card, facts, remark, table, wide, withError } from "./parts.js";
+import { fan, pathsChart } from "./paths.js";
+
+const QUANTILES = [0.05, 0.25, 0.5, 0.75, 0.95];
+const HORIZONS = 20;
+const HISTORY = 100;
+
+/** The coordinates of one axis of a grid, of which there are `count`. */
+function coordinates(axis, count) {
+  if (Array.isArray(axis)) return axis.slice(0, count);
+  const { start = 0, stop, step = (stop - start) / (axis.count - 1) || 0 } = axis;
+  return Array.from({ length: count }, (_, index) => start + index * step);
+}
+
+/** Data along one axis as {x, xLabel, paths}, or null for a field. */
+function asSeries(data) {
+  const { grid, points } = placesOf(data);
+  if (grid ? Object.keys(grid).length > 1 : [points[0]].flat().length > 1) return null;
+  const paths = Array.isArray(data.values[0]) ? data.values : [data.values];
+  const [xLabel, axis] = grid ? Object.entries(grid)[0] : ["t", points.flat()];
+  return { x: coordinates(axis, paths[0].length), xLabel, paths };
+}
+
+function dataCard(data) {
+  const series = asSeries(data);
+  return series && wide("Data", pathsChart({ ...series, height: 200 }));
+}
+
+export function seriesPreview({ values, step, step_unit, column, times }) {
+  const about = {
+    column,
+    values: values.length,
+    gaps: values.filter((value) => value === null).length,
+    step: `${number(step)} ${words(step_unit ?? "")}`,
+    from: times?.[0],
+    to: times?.at(-1),
+  };
+  const xLabel = step_unit ? `t (${words(step_unit)}s from the first value)` : "t from the first value";
+  return [facts(about), pathsChart({ ...asSeries({ values, step }), xLabel, height: 200 })];
+}
+
+export function series({ reply, load }) {
+  const request = { data: { values: reply.values, step: reply.step } };
+  const next = h("button", { onclick: () => load({ route: "/v1/statistics", request }) }, "Describe this series");
+  return { main: wide("Series", seriesPreview(reply), h("div", {}, next)) };
+}
+
+export function statistics({ request, reply }) {
+  const { lags, scaling, tail, volatility, standard_errors: errors } = reply;
+  const names = ["mean", "variance", "skewness", "excess_kurtosis", "hurst", "tail_index"];
+  const figures = Object.fromEntries(names.map((name) => [words(name), withError(reply[name], errors[name])]));
+  const plot = (title, lines, xLabel, yLabel, more) => card(title, chart({ series: lines, xLabel, yLabel, ...more }));
+  const logs = { logX: true, logY: true };
+  const moment = (y, index) => ({ x: scaling.scales, y, name: `order ${scaling.orders[index]}` });
+  const held = volatility && [...volatility.relative_variance, volatility.relative_variance.at(-1)];
+  return {
+    main: [wide("Statistics", facts({ values: reply.count, gaps: reply.gaps, ...figures })), dataCard(request.data)],
+    extra: [
+      reply.autocorrelation && plot("Autocorrelation", [{ x: lags, y: reply.autocorrelation }], "lag", "correlation", { zero: true }),
+      reply.variogram && plot("Variogram", [{ x: lags, y: reply.variogram }], "lag", "half the mean squared difference", logs),
+      scaling && plot(`Coarse-grained moments of the ${words(scaling.of)}`, scaling.moments.map(moment), "scale", "moment", logs),
+      tail && plot("Hill plot", [{ x: tail.counts, y: tail.indices }], "values in the tail", "tail index", { logX: true }),
+      volatility && plot("Realised volatility", [{ x: volatility.edges, y: held, steps: true }], "t", "relative variance", { zero: true }),
+    ],
+  };
+}
+
+function nextSteps({ data }, model, load) {
+  const history = asSeries(data);
+  const go = (label, route, title, request) => h("button", { onclick: () => load({ route, title, request }) }, label);
+  const step = history && (history.x.at(-1) - history.x[0]) / (history.x.length - 1);
+  const horizons = Array.from({ length: HORIZONS }, (_, index) => Number(((index + 1) * step).toPrecision(12)));
+  return h(
+    "div",
+    { class: "row" },
+    go("Simulate the fitted model", "/v1/simulate", "Paths of the fitted model", { model, ...placesOf(data), seed: 1 }),
+    history?.paths.length === 1 && history.xLabel === "t" &&
+      go("Forecast with it", "/v1/forecast", "A forecast by the fitted model", { model, data, horizons, probabilities: QUANTILES, seed: 1 }),
+  );
+}
+
+export function fit({ request, reply, load }) {
+  const { converged, on_boundary, observations, scale, moments, correlations } = reply.diagnostics;
+  const names = Object.keys(reply.estimates);
+  const errors = names.map((name) => (on_boundary.includes(name) ? "on a boundary" : number(reply.standard_errors[name], 2)));
+  const compared = (entries) => ({ data: entries.map(({ empirical }) => empirical), fitted: entries.map(({ fitted }) => fitted) });
+  const [x, pairs] = [correlations.map(({ lag }) => Math.hypot(...lag)), compared(correlations)];
+  const lines = [{ x, y: pairs.fitted, name: "fitted", dots: correlations[0]?.lag.length > 1 }, { x, y: pairs.data, dots: true, name: "data" }];
+  const of = scale === "logarithm" ? " of the logarithm" : "";
+  return {
+    main: [
+      wide(
+        "Estimates",
+        !converged && h("p", { class: "problem" }, "The search did not converge, so these estimates may be far off."),
+        table({ parameter: names, estimate: Object.values(reply.estimates), "standard error": errors }),
+        remark(`From ${observations} values.`),
+        nextSteps(request, reply.model, load),
+      ),
+      dataCard(request.data),
+    ],
+    extra: [
+      x.length > 0 && card(`Correlation${of}: data against fit`, chart({ series: lines, xLabel: "lag", yLabel: "correlation", zero: true })),
+      card(`Moments${of}: data against fit`, table({ moment: Object.keys(moments).map(words), ...compared(Object.values(moments)) })),
+    ],
+  };
+}
+
+export function forecast({ request, reply, choices }) {
+  const { times, mean, variance } = reply;
+  const probabilities = request.probabilities ?? [];
+  const quantiles = probabilities.map((_, index) => reply.quantile.map((row) => row[index]));
+  const labels = probabilities.map((p) => `${percent(p)} quantile`);
+  if (Array.isArray(mean[0])) {
+    const space = Object.keys(request.data.grid).filter((name) => name !== "t").sort();
+    const size = (depth) => Array(depth).fill(0).reduce((inner) => inner[0], mean).length;
+    const axes = space.map((name, index) => ({ name, at: coordinates(request.data.grid[name], size(index + 1)) }));
+    const layers = [mean, variance, ...quantiles];
+    return { main: wide("Forecast", fieldView({ axes: [{ name: "t", at: times }, ...axes], layers, names: ["mean", "variance", ...labels], choices })) };
+  }
+  const past = asSeries(request.data);
+  const lines = [
+    past && { x: past.x.slice(-HISTORY), y: past.paths[0].slice(-HISTORY), name: "data", colour: 5 },
+    ...fan(times, probabilities, quantiles),
+    ...(reply.values ?? []).slice(0, 3).map((y, index) => ({ x: times, y, style: "thin", colour: 2, name: !index && "scenarios" })),
+    { x: times, y: mean, name: "mean", colour: 1 },
+  ];
+  const columns = Object.fromEntries(probabilities.map((p, index) => [percent(p), quantiles[index]]));
+  const means = mean.map((value, index) => withError(value, reply.standard_errors.mean?.[index]));
+  const diagnostics = Object.fromEntries(Object.entries(reply.diagnostics).map(([name, value]) => [words(name), value]));
+  return {
+    main: wide("Forecast", chart({ series: lines, xLabel: "t", yLabel: "value", height: 340 })),
+    extra: card("By horizon", table({ horizon: request.horizons, mean: means, variance, ...columns }), facts(diagnostics)),
+  };
+}

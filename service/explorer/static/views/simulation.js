@@ -1,0 +1,40 @@
+// The reply of /v1/simulate.
+
+import { percent } from "../text.js";
+import { correlationCard } from "./correlation.js";
+import { fieldView } from "./fields.js";
+import { remark, wide } from "./parts.js";
+import { pathsChart, summaryChart } from "./paths.js";
+
+const midpoints = (edges) => edges.slice(1).map((edge, index) => edge / 2 + edges[index] / 2);
+
+export function simulation(context) {
+  const { request, reply } = context;
+  const [paths] = reply.shape;
+  const title = reply.values ? (paths > 1 ? `${paths} paths` : "One path") : `Summary of ${paths} paths`;
+  return { main: wide(title, picture(context)), extra: request.model.type !== "random_constant" && correlationCard(context) };
+}
+
+function picture({ request, reply, choices }) {
+  const entries = Object.entries(reply.axes);
+  const firstPath = request.first_path ?? 0;
+  const probabilities = request.summary?.probabilities ?? [];
+  const along = (x, xLabel, more) => {
+    const flat = (values) => values.flat(Infinity);
+    if (reply.values) return pathsChart({ x, xLabel, paths: reply.values.map(flat), firstPath, ...more });
+    const [mean, std] = [reply.mean, reply.std].map(flat);
+    return summaryChart({ x, xLabel, probabilities, mean, std, quantile: reply.quantile.map(flat), ...more });
+  };
+  if (!request.grid && entries.length > 1) {
+    const plot = along([...entries[0][1].keys()], "point", { dots: true, wholeX: true });
+    return [plot, remark("The points are numbered as in the request. Give a `grid` to see the field as a picture.")];
+  }
+  // Counts belong to the cells between the coordinates.
+  const axes = entries.map(([name, at], index) => ({ name, at: at.length > reply.shape[index + 1] ? midpoints(at) : at }));
+  const long = axes.filter(({ at }) => at.length > 1);
+  const isRound = request.model.type === "growth" && axes[1].at.length > 2;
+  if (long.length < 2 && !isRound) return along((long[0] ?? axes[0]).at, (long[0] ?? axes[0]).name);
+  const layers = reply.values ?? [reply.mean, reply.std, ...reply.quantile];
+  const names = reply.values ? null : ["mean", "std", ...probabilities.map((p) => `${percent(p)} quantile`)];
+  return fieldView({ axes, layers, names, firstPath, model: request.model, choices });
+}
