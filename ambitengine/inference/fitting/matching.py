@@ -77,7 +77,9 @@ class Matching(Estimator):
         if not self.statistics:
             raise Unsuitable("there are too few values, or too few pairs of them at like distances")
         self.observed = self._observe(self.residuals)
-        self._whitener = self._whitening(self._influence(design.blocks))
+        self._parts = self._influence(design.blocks)
+        self._shrinkage = min(0.01 + len(self.observed) / sum(self._parts.shape), 1)
+        self._whitener, self._inflation = self._whitening(self._parts), 1.0
 
     def _varying(self, groups: Groups) -> Groups:
         """Without those that hold one value only, as at the time when the noise starts."""
@@ -143,11 +145,22 @@ class Matching(Estimator):
         errors = np.linalg.norm(influence, axis=0)
         # A statistic of one value has no spread among blocks. All are scaled so that its error is about 1.
         errors = np.where(errors > 1e-7, errors, 1.0)
-        blocks, count = influence.shape
-        shrinkage = 0.01 + count / (count + blocks)
-        correlation = (influence / errors).T @ (influence / errors) * (1 - min(shrinkage, 1))
+        correlation = (influence / errors).T @ (influence / errors) * (1 - self._shrinkage)
         np.fill_diagonal(correlation, 1)
         return np.linalg.inv(np.linalg.cholesky(correlation)) / errors
+
+    def allow_for_weights(self, slopes: Array) -> None:
+        """Undo, to first order, the bias and the false precision of weights that come from the same data.
+
+        A block that stands out raises the estimated error in its own direction, and so is heard too little.
+        """
+        parts, whitened = self._parts, self._parts @ self._whitener.T
+        directions = np.linalg.qr(self._whitener @ slopes.T)[0]
+        telling = whitened @ directions
+        pulls = (whitened - telling @ directions.T) @ self._whitener
+        leverages = np.clip((1 - self._shrinkage) * np.sum(parts * pulls, axis=1), 0, 0.5)
+        self.observed = self.observed + leverages @ parts + self._shrinkage * np.sum(parts * parts * pulls, axis=0)
+        self._inflation = float(np.linalg.norm(telling / (1 - leverages[:, None])) / (np.linalg.norm(telling) or 1))
 
     def predict(self, model: Model) -> Array:
         assert self._second_order is not None
@@ -164,7 +177,7 @@ class Matching(Estimator):
         return self._gradient(prediction - self.observed, slopes), self._gradient(slopes, slopes)
 
     def scores(self, prediction: Array, slopes: Array, blocks: Array) -> Array:
-        return self._gradient(-self._influence(blocks), slopes)
+        return self._inflation * self._gradient(-self._influence(blocks), slopes)
 
     def gradient_on(self, prediction: Array, slopes: Array, values: Array) -> Array:
         return self._gradient(prediction - self._observe(values - self._level), slopes)

@@ -112,7 +112,7 @@ class Fitter:
             affordable = (0.15 + 1e-6 * self.sample.values.size) * (1 if optional else 20)
             estimator = GaussianLikelihood(self.sample, self.start, affordable)
         try:
-            rough = self._best(self._matching(_SECOND_ORDER, self.point, False), self.point, 0.5)
+            rough = self._best(self._matching(_SECOND_ORDER, self.point, False), self.point, 0.5, 1)
             # At a bound or far out, a likelihood may be too flat to find its way back.
             points = [rough.point, self.point] if np.abs(rough.point).max() > 3 else [rough.point]
         except Unsuitable:
@@ -151,12 +151,12 @@ class Fitter:
             except NoFormula as reason:
                 failure = failure or Unsuitable(str(reason))
                 continue
-            solution = self._best(matching, point, 1e-3)
+            solution = self._best(matching, point, 0.05)
             if self.sample.changing and "spreads" in families:
                 # The spreads were taken about each group's own mean, which made them a little small.
                 matching = self._matching(families, solution.point, True)
-                solution = self._best(matching, solution.point, 1e-3, 0)
-            return Outcome(name, matching, solution)
+            matching.allow_for_weights(solution.slopes)
+            return Outcome(name, matching, self._best(matching, solution.point, 1e-3, 0))
         assert failure is not None
         raise failure
 

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -119,7 +119,7 @@ class Search:
             pinned = self._pinned(point, gradient, walled)
             model = _Quadratic(gradient, curvature, self.moving & ~pinned)
             promise = model.gain(model.step(4.0))
-            solution = Solution(point, prediction, slopes, loss, promise < max(100 * tolerance, 0.05), pinned)
+            solution = Solution(point, prediction, slopes, loss, promise < max(2 * tolerance, 0.1), pinned)
             if promise < tolerance or round_ == rounds:
                 break
             for _ in range(12):
@@ -132,7 +132,8 @@ class Search:
                 if gained > 0 or radius < 1e-7:
                     break
             if trial is None or not gained > 0:
-                break
+                # A minimum at a kink, as where a lag equals a depth, still promises a gain from one side.
+                return replace(solution, converged=solution.converged or promise < 2)
             point, prediction, loss = point + step, trial, found
         return solution
 
