@@ -17,7 +17,7 @@ REPLICATED = 30
 
 _MOST_PER_AXIS = {1: 24, 2: 6, 3: 4, 4: 3}
 _MOST_PHASES = 168
-_LEAST_POOL = 100
+_LEAST_POOL = 400
 _PERIODIC_TYPES = ("cosine", "sum", "product")
 _SEASONAL_FIELDS = {"activity", "level", "mean"}
 

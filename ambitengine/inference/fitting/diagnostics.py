@@ -105,7 +105,8 @@ def misfits(design: Design, found: dict[str, Comparison], lagged: list[Compariso
     """Notes on gaps far too large for chance."""
     sample, notes = design.sample, []
     independent = sample.repeats * np.prod(np.maximum(sample.extents / sample.memories / 2, 1))
-    allowed = min(0.1 + 6 / math.sqrt(independent), 0.5)
+    pairs = sample.count**2 / sample.values.size
+    allowed = max(min(0.1 + 6 / math.sqrt(independent), 0.5), 6 / math.sqrt(pairs))
     mean, variance = (found.get(name, Comparison(None, None)) for name in _NAMES[:2])
     if variance.empirical and variance.fitted and not design.wanders:
         if abs(math.log(variance.fitted) - math.log(variance.empirical)) > 2 * allowed:

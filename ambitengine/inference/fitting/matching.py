@@ -59,7 +59,8 @@ class Design:
         """For the weights, which need many blocks more than they need independent ones."""
         sample = self.sample
         independent = sample.repeats * np.prod(np.maximum(sample.extents / sample.memories / 4, 1))
-        return sample.blocks(512 if sample.changing else int(np.clip(independent, 32, 256)))
+        least = int(np.clip(24 * len(self.sites), 128, 512)) if sample.changing else 32
+        return sample.blocks(max(least, int(min(independent, 256))))
 
 
 def _thinned(groups: Groups, most: int) -> Groups:

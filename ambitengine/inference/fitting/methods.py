@@ -49,13 +49,17 @@ def _recipes(model: Model, method: FitMethod) -> Iterator[tuple[str, tuple[Famil
     latent, name = latent_of(model), "characteristic_function"
     if method == name and latent is None:
         raise Unsuitable("the model's output has no characteristic function that can be computed")
+    # The joint transform of a continuous superposition is a double integral, too slow to search by.
+    slow = isinstance(model, SupOU) and model.rates.type == "gamma"
     if method != "moments" and latent is not None:
         if isinstance(model, SubordinatedField):
             yield name, ("marginal_transforms",)
             if latent.tail_index > 2:
                 yield name, ("marginal_transforms", "spreads")
             return
-        if latent.tail_index < _HEAVY:
+        if slow and not latent.tail_index > 2:
+            raise Unsuitable("without a variance, a sup_ou can be fitted only with discrete rates")
+        if latent.tail_index < _HEAVY and not slow:
             yield name, ("marginal_transforms", "lag_transforms")
             return
     if not _tail_index(model) > 2:
@@ -63,8 +67,7 @@ def _recipes(model: Model, method: FitMethod) -> Iterator[tuple[str, tuple[Famil
     if method != name:
         yield "moments", _SECOND_ORDER
     if method == name or (method == "auto" and isinstance(latent, Integral) and not latent.is_gaussian):
-        # The joint transform of a superposition is a slow double integral.
-        steps: tuple[Family, ...] = () if isinstance(model, SupOU) else ("step_transforms",)
+        steps: tuple[Family, ...] = () if slow else ("step_transforms",)
         yield name, (*_SECOND_ORDER, "marginal_transforms", *steps)
     elif _tail_index(model) > 4 and not model.counts_cells:
         yield "moments", (*_SECOND_ORDER, "shapes")

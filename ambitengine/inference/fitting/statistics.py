@@ -19,7 +19,7 @@ from ambitengine.inference.fitting.sample import latent_of, spread_of
 from ambitengine.models.base import Model
 
 _NUDGE = 1e-6
-_OCTAVES = np.array([-3, -2, -1, 0])
+_OCTAVES = np.array([-2, -1, 0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,7 +178,7 @@ def _top_octave(centred: Array, unit: float) -> int:
 
 
 class Transforms(Statistics):
-    """The characteristic function of values and of increments, as log(−log modulus) and phase, at four arguments.
+    """The characteristic function of values and of increments, as log(−log modulus) and phase, at three arguments.
 
     Barth and Merkle, "Subordinated Gaussian random fields", section 7.3.2.
     """
