@@ -27,7 +27,7 @@ def posted(described, data=None, **more):
 def refusal(*arguments, **more):
     with pytest.raises((Problem, Refusal)) as caught:
         posted(*arguments, **more)
-    fault = caught.value if isinstance(caught.value, Refusal) else caught.value.errors[0]
+    fault = caught.value if isinstance(caught.value, Refusal) else caught.value.details.errors[0]
     return fault.pointer, fault.detail
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ambitengine import budget
 from ambitengine.arrays import Array
-from ambitengine.inference.fitting.pairs import Pairs, distinct_rows, pair_seconds
+from ambitengine.inference.fitting.pairs import Pairs, distinct_rows, most_distinct_pairs, pair_seconds
 from ambitengine.inference.fitting.sample import Sample, ladder
 from ambitengine.inference.fitting.search import Estimator, Unsuitable
 from ambitengine.models.base import Model
@@ -90,7 +90,8 @@ class GaussianLikelihood(Estimator):
         budget.require("the likelihood", floats=80.0 * sample.values.size)
         self._neighbours, self._layouts, points = _neighbourhoods(sample)
         width = self._width = self._neighbours.shape[1]
-        if len(points) * max(width * pair_seconds(model), width * width * 1e-7) > affordable:
+        least = min(len(points) * width, most_distinct_pairs(sample)) * pair_seconds(model)
+        if max(least, len(points) * width * width * 1e-7) > affordable:
             raise Unsuitable("it would need the covariances of too many pairs of points")
         self._triangle = np.triu_indices(width + 1)
         self._pairs = Pairs(sample, *(points[:, side].reshape(-1, points.shape[2]) for side in self._triangle))

@@ -13,7 +13,16 @@ from ambitengine.inference.fitting.groups import Groups, first_site, pair_groups
 from ambitengine.inference.fitting.pairs import SecondOrder
 from ambitengine.inference.fitting.sample import Sample, spread_of
 from ambitengine.inference.fitting.search import Criterion, Estimator, Unsuitable
-from ambitengine.inference.fitting.statistics import Means, Prediction, Shapes, Spreads, Statistics, Transforms, Trends
+from ambitengine.inference.fitting.statistics import (
+    Clustering,
+    Means,
+    Prediction,
+    Shapes,
+    Spreads,
+    Statistics,
+    Transforms,
+    Trends,
+)
 from ambitengine.models.base import Model
 
 Family = Literal["means", "spreads", "shapes", "marginal_transforms", "step_transforms", "lag_transforms"]
@@ -125,8 +134,11 @@ class Matching(Estimator):
         transformed = marginals.only(np.full(len(marginals), "marginal_transforms" in families))
         if pairs is not None:
             if "shapes" in families:
-                shaped = _thinned(marginals, 4) + _thinned(pairs.only(np.isin(pairs.lag_ranks, (0, 3, 5))), 4)
-                chosen.append(Shapes(shaped, self._centres(shaped)))
+                shaped = _thinned(marginals, 4) + _thinned(pairs.only(pairs.lag_ranks == 0), 2)
+                chosen += [
+                    Shapes(shaped, self._centres(shaped)),
+                    Clustering(_thinned(pairs.only(pairs.lag_ranks > 0), 8)),
+                ]
             if "step_transforms" in families or "lag_transforms" in families:
                 later = (pairs.lag_ranks % 2 == 0) & (pairs.reaches < 4) & ("lag_transforms" in families)
                 kept = (pairs.lag_ranks == 0) | later

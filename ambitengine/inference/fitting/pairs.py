@@ -1,5 +1,6 @@
 """A model's means and covariances at many pairs of places, less its level."""
 
+import math
 from functools import reduce
 
 import numpy as np
@@ -10,6 +11,7 @@ from ambitengine.inference.fitting.sample import Sample, latent_of
 from ambitengine.models.base import Model
 from ambitengine.models.cox import Cox
 from ambitengine.models.gaussian_field import GaussianField
+from ambitengine.numerics.interpolation import at_many
 
 _LAG_NODES = {1: 10, 2: 4, 3: 2, 4: 2}
 
@@ -18,6 +20,11 @@ def pair_seconds(model: Model) -> float:
     """The rough cost of one covariance."""
     law = latent_of(model.source if isinstance(model, Cox) else model)
     return 1e-6 if isinstance(model, GaussianField) else float(getattr(law, "pair_seconds", 2e-4))
+
+
+def most_distinct_pairs(sample: Sample) -> float:
+    """About how many pairs a model is ever asked for: on one stationary axis, more lags are interpolated."""
+    return 800 if sample.stationary and len(sample.axes) == 1 else math.inf
 
 
 def distinct_rows(keys: Array) -> tuple[Array, Array]:
@@ -52,14 +59,24 @@ class Pairs:
         self._sample, self._given, self._groups = sample, groups[chosen], shifted[chosen]
 
     def seconds(self, model: Model) -> float:
-        return 2e-3 + len(self._groups) * pair_seconds(model) * (30 if isinstance(model, Cox) else 1)
+        if isinstance(model, Cox):
+            return 2e-3 + 30 * len(self._groups) * pair_seconds(model)
+        return 2e-3 + min(len(self._groups), most_distinct_pairs(self._sample)) * pair_seconds(model)
 
     def of(self, model: Model) -> Array:
         """(2, pairs): the mean at the first place, and the covariance."""
         budget.spend("the fit", self.seconds(model))
         if isinstance(model, Cox):
             return self._of_counts(model.source)[:, self._index]
-        return (latent_of(model) or model).cumulants(self._groups, [(1, 0), (1, 1)]).value[:, self._index]
+        law = latent_of(model) or model
+
+        def at(groups: Array) -> Array:
+            return law.cumulants(groups, [(1, 0), (1, 1)]).value.T
+
+        if len(self._groups) <= most_distinct_pairs(self._sample):
+            return at(self._groups)[self._index].T
+        lags, index = np.unique(np.abs(self._groups[:, 1, 0]), return_inverse=True)
+        return at_many(lambda lag: at(np.stack([0 * lag, lag], axis=1)[..., None]), lags)[index[self._index]].T
 
     def _of_counts(self, source: Model) -> Array:
         """By a fixed rule over the two cells, so that the result is smooth in the parameters."""

@@ -158,7 +158,6 @@ class Shapes(Statistics):
         return np.concatenate([np.arcsinh(means[1] / means[0] ** 1.5), np.log(means[2] / means[0] / means[0])], axis=-1)
 
     def predict(self, prediction: Prediction) -> Array:
-        budget.spend("the fit", 0.02 * len(self.groups))
         orders = [(total - later, later) for total in (2, 3, 4) for later in range(total + 1)]
         law = latent_of(prediction.model) or prediction.model
         found = law.cumulants(self.groups.ends.swapaxes(0, 1), orders).value
@@ -166,6 +165,32 @@ class Shapes(Statistics):
         for (earlier, later), row in zip(orders, found, strict=True):
             cumulants[earlier + later] += math.comb(earlier + later, later) * (-1.0 * self.groups.paired) ** later * row
         return self.combine(np.array([cumulants[2], cumulants[3], cumulants[4] + 3 * cumulants[2] ** 2]))
+
+
+class Clustering(Statistics):
+    """The covariance of the squares at two sites, over their variances: it shows the memory of a volatility."""
+
+    def __init__(self, groups: Groups) -> None:
+        super().__init__(groups, np.zeros(len(groups)))
+
+    def centred(self, residuals: Array) -> Array:
+        sides = residuals[:, self.groups.first], residuals[:, self.groups.second]
+        return np.array([side - self.groups.mean(side)[self.groups.labels] for side in sides])
+
+    def terms(self, centred: Array) -> Iterator[Array]:
+        squares = (centred / np.nanmax(np.abs(centred))) ** 2
+        first, second = (side / self.groups.mean(side)[self.groups.labels] for side in squares)
+        return iter((first, second, (first - 1) * (second - 1)))
+
+    def combine(self, means: Array) -> Array:
+        return np.arcsinh(means[2] / means[0] / means[1])
+
+    def predict(self, prediction: Prediction) -> Array:
+        law = latent_of(prediction.model) or prediction.model
+        first, second, both, fourth = law.cumulants(
+            self.groups.ends.swapaxes(0, 1), [(2, 0), (0, 2), (1, 1), (2, 2)]
+        ).value
+        return self.combine(np.array([first, second, fourth + 2 * both * both]))
 
 
 def _top_octave(centred: Array, unit: float) -> int:
