@@ -82,6 +82,7 @@ class Matching(Estimator):
     def __init__(self, design: Design, families: Sequence[Family], start: Model, shapes: Array, fitted: bool) -> None:
         self._design, self._sample, self._level = design, design.sample, design.sample.level(start)
         self.residuals = design.sample.values - self._level
+        self._predictions: dict[str, Array] = {}
         self._fitted = start if fitted and design.sample.changing else None
         self.statistics = [each for each in self._choose(families, shapes) if len(each.groups)]
         if not self.statistics:
@@ -137,7 +138,7 @@ class Matching(Estimator):
                 shaped = _thinned(marginals, 4) + _thinned(pairs.only(pairs.lag_ranks == 0), 2)
                 chosen += [
                     Shapes(shaped, self._centres(shaped)),
-                    Clustering(_thinned(pairs.only(pairs.lag_ranks > 0), 8)),
+                    Clustering(_thinned(pairs.only((pairs.lag_ranks > 0) & (pairs.reaches < 30)), 5)),
                 ]
             if "step_transforms" in families or "lag_transforms" in families:
                 later = (pairs.lag_ranks % 2 == 0) & (pairs.reaches < 4) & ("lag_transforms" in families)
@@ -177,8 +178,11 @@ class Matching(Estimator):
 
     def predict(self, model: Model) -> Array:
         assert self._second_order is not None
-        prediction = Prediction(model, self._sample.level(model) - self._level, self._second_order)
-        return np.concatenate([each.predict(prediction) for each in self.statistics])
+        # Each stage of a search begins with the slopes that the last one ended on.
+        if (key := model.model_dump_json()) not in self._predictions:
+            prediction = Prediction(model, self._sample.level(model) - self._level, self._second_order)
+            self._predictions[key] = np.concatenate([each.predict(prediction) for each in self.statistics])
+        return self._predictions[key]
 
     def loss(self, prediction: Array) -> float:
         return float(np.sum((self._whitener @ (prediction - self.observed)) ** 2) / 2)
