@@ -16,7 +16,7 @@ LONG_MEMORY = of(
 
 @pytest.mark.parametrize("document", [COUNTS, GAMMA_TRAWL, LONG_MEMORY], ids=["pairwise", "moments", "long memory"])
 def test_intervals_cover_the_truth(document):
-    results = [fitted(document, grid(3000, 0.5), seed) for seed in range(24)]
+    results = [fitted(document, grid(3000, 0.5), seed) for seed in range(36)]
     scores = np.array(
         [
             [(x - truth(document, name)) / each.standard_errors[name] for name, x in each.estimates.items()]

@@ -61,7 +61,7 @@ def _independent_blocks(sample: Sample, model: Model) -> int | None:
             continue
         lags = np.diag(sample.extents / pieces)[cut]
         middle = (sample.points.min(axis=0) + sample.points.max(axis=0)) / 2
-        first, second = np.tile(middle, (2 * len(cut), 1)), middle + np.concatenate([lags / 5, lags])
+        first, second = np.tile(middle, (2 * len(cut), 1)), middle + np.concatenate([lags / 8, lags])
         if model.counts_cells:
             first, second = (_corners(sample, each) for each in (first, second))
         try:
