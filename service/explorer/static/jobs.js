@@ -18,6 +18,7 @@ export class Jobs {
     Object.assign(this, { ended, failed });
     byId("job-show").onclick = () => show(this.job);
     byId("job-cancel").onclick = () => this.#cancel().catch(failed);
+    byId("job-dismiss").onclick = () => (byId("job").hidden = true);
     const earlier = session.get("job");
     if (earlier) this.#follow(earlier);
   }
@@ -45,6 +46,7 @@ export class Jobs {
     this.#update(job);
     for (let wait = FIRST_WAIT; isLive(job); wait = Math.min(1.3 * wait, LONGEST_WAIT)) {
       await pause(wait);
+      if (!isLive(job)) break;
       try {
         const reply = await call(`/v1/jobs/${job.id}`);
         if (isLive(job)) this.#update(reply);
@@ -67,6 +69,7 @@ export class Jobs {
     byId("job-status").textContent = `Job ${status}${status === "running" ? `: ${Math.floor(100 * progress)}%` : ""}`;
     byId("job-progress").value = progress;
     byId("job-cancel").hidden = !live;
+    byId("job-dismiss").hidden = live;
     byId("job-show").hidden = status !== "succeeded";
     byId("run-job").disabled = live;
   }

@@ -16,13 +16,15 @@ const FIRST_EXAMPLE = "light-cone";
 
 function setUpTheme() {
   const root = document.documentElement.dataset;
-  const isDark = () => (root.theme ? root.theme === "dark" : matchMedia("(prefers-color-scheme: dark)").matches);
+  const system = matchMedia("(prefers-color-scheme: dark)");
+  const isDark = () => (root.theme ? root.theme === "dark" : system.matches);
   const apply = (theme) => {
     if (theme) root.theme = theme;
-    session.set("theme", theme);
+    session.set("theme", theme ?? null);
     byId("theme").textContent = isDark() ? "Light" : "Dark";
   };
   apply(session.get("theme"));
+  system.onchange = () => apply(root.theme);
   byId("theme").onclick = () => apply(isDark() ? "light" : "dark");
 }
 
@@ -159,8 +161,11 @@ async function start() {
 }
 
 setUpTheme();
-start().catch((problem) => {
+try {
+  await start();
+} catch (problem) {
   byId("title").textContent = "The explorer could not start";
   byId("status").textContent = problem.message;
   console.error(problem);
-});
+}
+for (const part of document.querySelectorAll("[inert]")) Object.assign(part, { inert: false, ariaBusy: null });

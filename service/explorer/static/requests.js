@@ -42,7 +42,7 @@ export function asTemplate(examples, model) {
 export function placesOf(data) {
   if (data.grid || data.points) return data.grid ? { grid: data.grid } : { points: data.points };
   const series = Array.isArray(data.values[0]) ? data.values[0] : data.values;
-  return { grid: { t: { step: data.step ?? 1, count: series.length } } };
+  return { grid: { t: { start: data.start ?? 0, step: data.step ?? 1, count: series.length } } };
 }
 
 /** A request to `route` about the model and the data of another request. */

@@ -28,7 +28,7 @@ export function heatmap({ x, y, value, range, log, xLabel, yLabel, label, height
     const right = BAR.gap + BAR.width + labelWidth(ticks) + 26;
     const ratio = (across.high - across.low) / (up.high - up.low);
     const aspect = toScale && ratio > 1 / 4 && ratio < 4 && ratio;
-    const frame = axes({ x: across, y: up, xLabel, yLabel, width, height: Math.min(height, width), right, aspect, grid: false });
+    const frame = axes({ x: across, y: up, xLabel, yLabel, width, height: Math.min(height, Math.round(0.85 * width)), right, aspect, grid: false });
     const { left, top, bottom } = frame.box;
     const [wide, tall] = [frame.box.right - left, bottom - top];
 

@@ -7,6 +7,8 @@ import { number } from "../text.js";
 import { Panel, remark } from "./parts.js";
 
 const MOST_OUTLINES = 6;
+/** One large negative jump takes a cascade down by dozens of decades, and would leave the rest in one colour. */
+const MOST_DECADES = 4;
 const VIEWS = ["outlines", "heat map"];
 
 /**
@@ -31,6 +33,7 @@ export function fieldView({ axes, layers, names, firstPath = 0, model, choices }
     const rows = rowsOf(values);
     const [least, greatest] = extent(rows);
     const logarithmic = log() && least >= 0 && greatest > 0;
+    const lowest = logarithmic ? Math.max(extent(rows, true)[0], greatest / 10 ** MOST_DECADES) : least;
     const place = slices.map((read) => read());
     const [across, up] = [axes.indexOf(first), axes.indexOf(second)];
     const value = (i, j) => {
@@ -41,12 +44,16 @@ export function fieldView({ axes, layers, names, firstPath = 0, model, choices }
       x: first.at, y: second.at, value,
       xLabel: first.name, yLabel: second.name, label: names?.[layer()] ?? "value",
       // Over every slice, so that the colours keep their meaning as a slider moves.
-      range: extent(rows, logarithmic),
+      range: [lowest, greatest],
       log: logarithmic,
       toScale: first.name !== "t",
       height: first.name === "t" ? 380 : 460,
     });
-    return [map, log() && !logarithmic && remark("These values are not positive, so the colours are linear.")];
+    return [
+      map,
+      log() && !logarithmic && remark("These values are not positive, so the colours are linear."),
+      lowest > least && remark(`Values below ${number(lowest, 2)} share the darkest colour. The least is ${number(least, 2)}.`),
+    ];
   });
 }
 

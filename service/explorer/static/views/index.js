@@ -32,7 +32,9 @@ function accuracyCard({ accuracy, method, seed, error, rank_error, notes: senten
   };
   const known = Object.values(entries).some((value) => value !== undefined);
   if (!known && !sentences?.length) return null;
-  return wide(known ? "Accuracy" : "Notes", known && facts({ ...entries, seed: seed?.toString() }), notes(sentences));
+  const card = wide(known ? "Accuracy" : "Notes", known && facts({ ...entries, seed: seed?.toString() }), notes(sentences));
+  card.classList.add("strip");
+  return card;
 }
 
 function rawReply(reply) {

@@ -64,7 +64,7 @@ export function statistics({ request, reply }) {
     main: [wide("Statistics", facts({ values: reply.count, gaps: reply.gaps, ...figures })), dataCard(request.data)],
     extra: [
       reply.autocorrelation && plot("Autocorrelation", [{ x: lags, y: reply.autocorrelation }], "lag", "correlation", { zero: true }),
-      reply.variogram && plot("Variogram", [{ x: lags, y: reply.variogram }], "lag", "half the mean squared difference", logs),
+      reply.variogram && plot("Variogram", [{ x: lags, y: reply.variogram }], "lag", "semivariance", logs),
       scaling && plot(`Coarse-grained moments of the ${words(scaling.of)}`, scaling.moments.map(moment), "scale", "moment", logs),
       tail && plot("Hill plot", [{ x: tail.counts, y: tail.indices }], "values in the tail", "tail index", { logX: true }),
       volatility && plot("Realised volatility", [{ x: volatility.edges, y: held, steps: true }], "t", "relative variance", { zero: true }),

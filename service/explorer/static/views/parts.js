@@ -24,7 +24,12 @@ export function facts(entries) {
   return h("dl", { class: "facts" }, given.map(([name, value]) => h("div", {}, h("dt", {}, name), h("dd", {}, cell(value)))));
 }
 
-export const withError = (value, error) => (error && value !== null ? `${number(value)} ± ${number(error, 2)}` : number(value));
+/** The value is rounded where the error's two digits end. */
+export function withError(value, error) {
+  if (!error || value === null) return number(value);
+  const digits = Math.floor(Math.log10(Math.abs(value))) - Math.floor(Math.log10(error)) + 2;
+  return `${number(value, Math.min(Math.max(digits, 1), 15))} ± ${number(error, 2)}`;
+}
 
 /** From lists of one length, by their headings. A list that is missing or all null is left out. */
 export function table(columns) {
