@@ -14,6 +14,7 @@ from ambitengine.budget import Budget
 from ambitengine.errors import OverLimit, Refusal, Stopped
 from ambitengine.inference.data import Data
 from ambitengine.inference.files import ReadOptions, Series, read_series
+from ambitengine.inference.fitting.fit import Fit, fit
 from ambitengine.inference.forecasting import Forecast, forecast
 from ambitengine.inference.statistics import Statistics, StatisticsOptions, statistics
 from ambitengine.models import AnyModel
@@ -32,6 +33,7 @@ __all__ = [
     "Contract",
     "Data",
     "Distribution",
+    "Fit",
     "Forecast",
     "FourierMethod",
     "Greeks",
@@ -57,6 +59,7 @@ __all__ = [
     "Tolerance",
     "bases",
     "distribution",
+    "fit",
     "forecast",
     "functions",
     "models",

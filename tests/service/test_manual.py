@@ -3,17 +3,18 @@
 import json
 import os
 import re
-import shlex
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from pydantic import TypeAdapter
 
-from ambitengine import AnyModel
+from ambitengine import AnyModel, simulate
 from ambitengine.bases import AnyBasis
 from ambitengine.functions import AnyFunction
+from tests.support import POISSON, exponential, model, of
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -35,24 +36,43 @@ ROUTES = {
 PARTS = TypeAdapter(AnyModel | AnyBasis | AnyFunction)
 
 
+def blocks_of(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M) if page != GUIDE else []
+
+
 def blocks(language):
     return [
         pytest.param(code, id=f"{page.stem}-{index}")
         for page in PAGES
-        if page != GUIDE
-        for index, code in enumerate(re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M))
+        for index, code in enumerate(blocks_of(page, language))
     ]
 
 
-@pytest.fixture
-def run(client, tmp_path):
-    """Runs a program in a folder that holds the files the manual speaks of, with the manual's address redirected."""
-    address = f"127.0.0.1:{client.base_url.port}"
+def scripts(language, wanted=""):
+    """A page's blocks follow on from each other."""
+    found = {page: [code for code in blocks_of(page, language) if re.search(wanted, code, re.M)] for page in PAGES}
+    return [pytest.param(page, "\n".join(codes), id=page.stem) for page, codes in found.items() if codes]
 
-    def started(*command):
+
+@pytest.fixture
+def run(client, simulation, tmp_path):
+    """Runs a page's program in a folder with the files that the manual speaks of, and with its address redirected."""
+    index = np.arange(600)
+    hours = np.datetime64("2024-01-01T00:00") + index * np.timedelta64(1, "h")
+    counts = simulate(model(of("trawl", basis=POISSON, trawl=exponential(0.5))), points=index, seed=1).values[0]
+    prices = 60 + 4 * counts + 9 * np.cos(np.pi * index / 12) + 7 * np.sin(np.pi * index / 6)
+    for name, column, values in [("calls.csv", "calls", counts), ("dk1.csv", "SpotPriceEUR", prices)]:
+        (tmp_path / name).write_text(f"time,{column}\n" + "".join(map("{},{:g}\n".format, hours, values)))
+    (tmp_path / "request.json").write_text(json.dumps(simulation))
+
+    def started(page, *command):
+        for code in blocks_of(page, "yaml"):
+            (tmp_path / code.split()[1]).write_text(code, "utf-8")
+        address = f"127.0.0.1:{client.base_url.port}"
         command = [re.sub(r"(localhost|127\.0\.0\.1):8000", address, part) for part in command]
-        environment = {**os.environ, "PYTHONPATH": str(ROOT), "no_proxy": "*"}
-        done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=120)
+        path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+        environment = {**os.environ, "PATH": path, "PYTHONPATH": str(ROOT), "no_proxy": "*"}
+        done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=180)
         assert done.returncode == 0, done.stdout[-1000:] + done.stderr[-2000:]
 
     return started
@@ -71,15 +91,15 @@ def test_json_is_a_valid_part_or_request(client, code):
         assert reply.is_success, reply.text[:500]
 
 
-@pytest.mark.parametrize("code", [block for block in blocks("sh") if re.search("^(curl|ambitengine (?!serve|worker))", block.values[0], re.M)])
-def test_commands_succeed(run, code):
-    prelude = f'curl() {{ command curl -sS --fail-with-body "$@"; }}; ambitengine() {{ {shlex.quote(sys.executable)} -m service "$@"; }}'
-    run("bash", "-euo", "pipefail", "-c", f"{prelude}\n{code}")
+@pytest.mark.parametrize(("page", "code"), scripts("sh", "^(curl|ambitengine (?!serve|worker))"))
+def test_commands_succeed(run, page, code):
+    prelude = 'curl() { command curl -sS --fail-with-body "$@"; }; ambitengine() { python -m service "$@"; }'
+    run(page, "bash", "-euo", "pipefail", "-c", f"{prelude}\n{code}")
 
 
-@pytest.mark.parametrize("code", blocks("python"))
-def test_python_runs(run, code):
-    run(sys.executable, "-c", code)
+@pytest.mark.parametrize(("page", "code"), scripts("python"))
+def test_python_runs(run, page, code):
+    run(page, sys.executable, "-c", code)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
