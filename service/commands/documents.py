@@ -64,6 +64,8 @@ def parse_yaml(text: str, max_nesting: int) -> Any:
     from ruamel.yaml import YAML
     from ruamel.yaml.error import MarkedYAMLError, YAMLError
 
+    # Text copied from a page has no-break spaces, which YAML takes as part of a word.
+    text = text.replace("\u00a0", " ")
     try:
         with warnings.catch_warnings(action="ignore"):
             document = YAML(typ="safe", pure=True).load(text)

@@ -47,6 +47,10 @@ def test_yaml_is_version_1_2(read, text, value):
     assert (found, type(found)) == (value, type(value))
 
 
+def test_no_break_spaces_are_spaces(read):
+    assert read(YAML.replace(" ", "\u00a0")) == DOCUMENT
+
+
 def test_aliases_are_copies(read):
     document = read("a: &basis {rate: 1}\nb: *basis\nc: {<<: *basis, shape: 2}")
     apply_change(document, "a.rate=5", 32)
