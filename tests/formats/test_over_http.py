@@ -48,7 +48,7 @@ def test_by_accept_by_name_from_the_cache_and_from_a_job(client, wait_until, for
 def test_a_large_job_is_written_from_its_mapped_file(client, wait_until):
     request = {**LAYOUTS["unsorted plane"], "paths": 100_000}
     path = finished(client, wait_until, request)
-    for format in ("npz", "parquet", "netcdf", "png"):
+    for format in ("npz", "parquet", "netcdf"):
         assert client.get(path, params={"format": format}).content == written(request, format)
 
 

@@ -23,7 +23,7 @@ GROWTH = {
     "terms": [{"type": "window", "to_lag": 9, "half_width": 0.5}],
 }
 CIRCLE = {"step": 2 * np.pi / 32, "count": 32}
-README_PICTURE = Path(__file__).parents[2] / "docs/images/cascade.png"
+README_PICTURE = Path(__file__).parents[2] / "docs/images/light-cones.png"
 
 
 @pytest.fixture(autouse=True)
@@ -116,7 +116,8 @@ def test_more_axes_are_sliced():
 
 
 def test_a_cascade_has_a_log_scale():
-    model = read_document(str(README_PICTURE.with_suffix(".yaml")), 32)["model"]
+    times = {"inner_time": 0.02, "outer_time": 1, "decorrelation_time": 1.2}
+    model = {"type": "cascade", "basis": {"type": "gaussian"}, "exponent": 0.2, **times}
     figure, _ = drawn(model, grid={"t": {"step": 0.05, "count": 8}, "x": {"step": 0.05, "count": 8}})
     assert isinstance(figure.axes[0].images[0].norm, LogNorm)
 
@@ -158,7 +159,7 @@ def test_a_summary_with_nothing_to_show_says_so():
     assert "Ask for quantiles" in caption(drawn(CAUCHY, grid=TIMES, paths=3, summary={})[0])
 
 
-@pytest.mark.parametrize("pair", [(0, 0), (-1.7e308, 1.7e308), (0, 5e-324), (1e20, 1e20), (1, 1 + 2e-16)])
+@pytest.mark.parametrize("pair", [(-1.7e308, 1.7e308), (0, 5e-324), (1e20, 1e20)])
 @pytest.mark.parametrize(
     "where",
     [

@@ -3,11 +3,14 @@
 import io
 import textwrap
 import threading
+from typing import Any
 
 import numpy as np
 from matplotlib import style
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image
+from PIL.PngImagePlugin import PngInfo
 
 from ambitengine import budget
 from service.formats import Content
@@ -28,6 +31,8 @@ _STYLE = {
     "axes.axisbelow": True,
     "axes.formatter.limits": (-4, 6),
     "grid.color": "#e9ecf0",
+    # Resampled before it is coloured, so that every pixel has a colour of the scale.
+    "image.interpolation_stage": "data",
     "xtick.color": MUTED,
     "ytick.color": MUTED,
     "xtick.labelsize": 8,
@@ -50,12 +55,15 @@ def write_png(dataset: Dataset) -> Content:
     try:
         # From the defaults, so that a matplotlibrc on the machine changes nothing.
         with style.context(["default", _STYLE]), np.errstate(all="ignore"):
-            figure, file = draw(dataset), io.BytesIO()
+            canvas: Any = FigureCanvasAgg(draw(dataset))
             budget.checkpoint()
-            metadata = {"Software": None, "ambitengine": as_text(dataset.metadata())}
-            FigureCanvasAgg(figure).print_png(file, metadata=metadata)  # type: ignore[no-untyped-call]
+            canvas.draw()
     finally:
         _drawing.release()
+    # Encoded here and not by matplotlib, so that it needs no lock and no alpha channel.
+    file, text = io.BytesIO(), PngInfo()
+    text.add_text("ambitengine", as_text(dataset.metadata()))
+    Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").save(file, "png", pnginfo=text, dpi=(_DPI, _DPI))
     return Content([file.getvalue()], dataset.headers)
 
 

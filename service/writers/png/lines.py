@@ -152,6 +152,7 @@ def draw_one_place(figure: Figure, scene: Scene) -> None:
         edges = _bin_edges(low / unit, high / unit, len(sample), scene.model.support.whole)
         axes.stairs(np.histogram(sample / unit, edges)[0], edges, fill=True, color=COLOURS[0])
         axes.set(xlabel=label, ylabel="paths")
+        axes.locator_params("y", integer=True)
     _finish(axes)
 
 

@@ -150,6 +150,8 @@ def panels(figure: Figure, count: int) -> list[Axes]:
     """Axes with shared limits, in one row or two."""
     rows = 1 if count < 4 else 2
     grid = figure.subplots(rows, -(-count // rows), sharex=True, sharey=True, squeeze=False)
+    if count > 1:
+        grid[0, 0].locator_params(nbins=4)
     for spare in grid.flat[count:]:
         spare.set_visible(False)
     return list(grid.flat[:count])
