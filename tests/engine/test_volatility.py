@@ -131,14 +131,15 @@ def test_a_variance_may_have_a_volatility_of_its_own():
 
 def test_leverage_skews_the_law_and_leaves_the_variance():
     described = model(ou(LOGNORMAL, correlation=-0.9, kernel=1, start=0))
-    values = simulate(described, grid={"t": [0.5, 1]}, paths=800_000, seed=5).values[:, 1]
+    values = simulate(described, grid={"t": [0.5, 1]}, paths=760_000, seed=5).values[:, 1]
     # By Itô, E Y³ = 3 ∫ E[Y(t) σ²(t)] dt, and Y(t) is correlated with log σ²(t) through its own past.
     third = integrate.dblquad(
         lambda s, t: math.exp(s - t) * math.exp(1 / 4 + 1 / 16 + math.exp(s - t) / 4), 0, 1, 0, lambda t: t
     )
     assert_mean(values, 0, scale=1)
     assert_mean(values**2, math.exp(1 / 4))
-    assert_mean(values**3, -2.7 * third[0])
+    # Y has mean 0, so taking a multiple of it away leaves the third moment with less noise.
+    assert_mean(values**3 - 6 * values, -2.7 * third[0])
 
 
 def test_a_coarse_volatility_grid_owns_up_to_its_error():

@@ -92,5 +92,9 @@ def test_a_failure_is_logged_as_json_under_the_replys_id(serve, caplog, wait_unt
     response = serve().post("/v1/probe", json={"fail": "bug"}, headers={"x-request-id": given})
     wait_until(lambda: '"status":500' in caplog.text)
     id = response.headers["x-request-id"]
-    failure, access = [line for line in map(json.loads, caplog.text.splitlines()) if line.get("request_id") == id]
+    lines = [line for line in map(json.loads, caplog.text.splitlines()) if line.get("request_id") == id]
+    [failure], [access] = (
+        [line for line in lines if "exception" in line],
+        [line for line in lines if line.get("status") == 500],
+    )
     assert (id == given) == kept and "KeyError" in failure["exception"] and access["route"] == "/v1/probe"

@@ -55,9 +55,10 @@ def scripts(language, wanted=""):
 
 
 @pytest.fixture
-def run(client, simulation, tmp_path):
+def run(serve, simulation, tmp_path):
     """Runs a page's program in a folder with the files that the manual speaks of, and with its address redirected."""
-    index = np.arange(600)
+    # A server of its own, so that no job that a page starts outlives the test.
+    client, index = serve(), np.arange(600)
     hours = np.datetime64("2024-01-01T00:00") + index * np.timedelta64(1, "h")
     counts = simulate(model(of("trawl", basis=POISSON, trawl=exponential(0.5))), points=index, seed=1).values[0]
     prices = 60 + 4 * counts + 9 * np.cos(np.pi * index / 12) + 7 * np.sin(np.pi * index / 6)
