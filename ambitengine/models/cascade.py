@@ -190,7 +190,7 @@ class CascadeIntegral(FieldIntegral):
         area, rate = self.overlap(np.zeros((1, 2)), np.zeros((1, 2)))[0], float(self.basis.log_laplace(np.ones(1))[0])
         floor = -_UNDERFLOW - max(self.highest_level, 0) - 2 * area * abs(rate)
         # Stencils alone give every site the same area, and are scaled to the model's.
-        if scheme.exact or (isinstance(scheme, StencilScheme) and scheme.far is None):
+        if scheme.exact or (isinstance(scheme, StencilScheme) and not scheme.far):
             return _Exponent(scheme, floor, 0.0)
         areas = scheme.variances.ravel() if isinstance(scheme, StaircaseScheme) else site_masses(scheme)
         return _Exponent(scheme, floor, rate * (area - areas))

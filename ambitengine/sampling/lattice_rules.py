@@ -33,3 +33,13 @@ def lattice(count: int, dimension: int) -> Array:
     """
     stagger = 0.5 + np.array([0, 0.2360680, -0.1458980, 0.0901699])[:dimension, None] * (count > 1)
     return (np.outer(_generator(count, dimension), np.arange(count)) % count + stagger) / count
+
+
+def kronecker(count: int, dimension: int) -> Array:
+    """(dimension, count) points, in order along the first axis. It needs no search, so it suits large counts.
+
+    The other axes advance by the algebraic numbers 2 cos(2πj/p), which fractions approximate badly.
+    """
+    prime, index = (5, 7, 11)[dimension - 2], np.arange(count) + 0.5
+    places = np.outer(2 * np.cos(2 * np.pi * np.arange(1, dimension) / prime), index)
+    return np.vstack([index / count, places - np.floor(places)])

@@ -1,7 +1,7 @@
 """A stencil scheme's covariances in bulk: at every site for one short lag, or at every lag."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from scipy import fft
@@ -37,23 +37,32 @@ def at_every_lag(scheme: StencilScheme) -> Array:
 
 def at_every_site(scheme: StencilScheme, lag: tuple[int, ...]) -> Array:
     """Between each site and the one `lag` steps on, where there is one. Axes on which it is constant have length 1."""
-    frame, values, measure = scheme.frame, scheme.stencils.values, scheme.measure
     earlier, later = shifted_views(lag)
-    step, total = max(1, _VALUES_AT_ONCE // math.prod(frame.stencil)), np.zeros(1)
+
+    def products(some: Array) -> Array:
+        # The later site has the same cell one place earlier in its stencil.
+        found = np.zeros(some.shape)
+        np.multiply(some[(slice(None), *later)], some[(slice(None), *earlier)], out=found[(slice(None), *later)])
+        return found
+
+    total = box_sums(scheme, products)
+    total = total[tuple(view if size > 1 else slice(None) for view, size in zip(earlier, total.shape, strict=True))]
+    gains = 1.0 if scheme.gains is None else scheme.gains[earlier] * scheme.gains[later]
+    return (total + sum(layer.at_every_site(lag) for layer in scheme.far)) * (gains * scheme.stencils.gain**2)
+
+
+def box_sums(scheme: StencilScheme, of: Callable[[Array], Array]) -> Array:
+    """Σ measure·of(some nodes' stencils) at each site, over the box of cells and before any gain."""
+    frame, values, measure = scheme.frame, scheme.stencils.values, scheme.measure
+    step, total, axes = max(1, _VALUES_AT_ONCE // math.prod(frame.stencil)), np.zeros(1), range(len(frame.box))
     for first in range(0, len(values), step):
         budget.checkpoint()
-        some, weights = values[first : first + step], measure[first : first + step]
-        # The later site has the same cell one place earlier in its stencil.
-        products: Array = np.zeros(some.shape)
-        products[(slice(None), *later)] = some[(slice(None), *later)] * some[(slice(None), *earlier)]
+        some, weights = of(values[first : first + step]), measure[first : first + step]
         if weights.shape[1] == 1:
-            total = total + np.tensordot(weights[:, 0], products, 1)
+            total = total + np.tensordot(weights[:, 0], some, 1)
         else:
-            total = total + _over_times(frame, weights, _within_box(frame, products, range(1, len(lag))))
-    if measure.shape[1] == 1:
-        total = _within_box(frame, total[None], range(len(lag)))[0]
-    total = total[tuple(view if size > 1 else slice(None) for view, size in zip(earlier, total.shape, strict=True))]
-    return (total + (scheme.far.at_every_site(lag) if scheme.far else 0.0)) * scheme.stencils.gain**2
+            total = total + _over_times(frame, weights, _within_box(frame, some, axes[1:]))
+    return _within_box(frame, total[None], axes)[0] if measure.shape[1] == 1 else total
 
 
 def _within_box(frame: Frame, values: Array, axes: Sequence[int]) -> Array:

@@ -111,6 +111,10 @@ class FarField:
     sums: dict[Hashable, float] = field(default_factory=dict)
     """Those found so far; the schemes that share these nodes ask for the same."""
 
+    @property
+    def cells(self) -> Cells:
+        return Cells(self.measure.shape, self.measure * self.scale, lambda: self.place)
+
     def summed(self, sites: Sequence[Sequence[int]], of: Callable[..., Array]) -> float:
         key = (of, *map(tuple, sites))
         if key not in self.sums:
@@ -137,11 +141,14 @@ class StencilScheme(PairedScheme):
         frame: Frame,
         stencils: Stencils,
         activity: Callable[[Array], Array] | float,
-        far: FarField | None = None,
+        far: Sequence[FarField] = (),
         largest: float = math.inf,
+        gains: Array | None = None,
     ) -> None:
         """Draws beyond ±`largest` are added up one by one, since the FFT's rounding of them would drown the rest."""
         self.frame, self.stencils, self.far, self.largest = frame, stencils, far, largest
+        self.gains = gains
+        """A factor of the whole integrand at each site."""
         self.axes = tuple(range(-len(frame.box), 0))
         times = frame.coordinates(0) - stencils.offsets[0, :, None]
         density = activity(times).clip(0) if callable(activity) else np.full((len(times), 1), activity)
@@ -151,11 +158,10 @@ class StencilScheme(PairedScheme):
         size = max(1, _BATCH_CELLS // cells)
         self.batches = [slice(first, min(first + size, nodes)) for first in range(0, nodes, size)]
         self.cells = [self._cells(batch) for batch in self.batches]
-        if far is not None:
-            self.cells = [*self.cells, Cells(far.measure.shape, far.measure * far.scale, lambda: far.place)]
+        self.cells = [*self.cells, *(layer.cells for layer in far)]
         self.keeps_spectra = nodes * cells <= _KEPT_SPECTRA_FLOATS
         self.seconds = (1 + nodes * (1.3 if self.keeps_spectra else 2.3)) * cells * FFT_SECONDS
-        self.seconds += far.seconds + 1e-8 * math.prod(frame.counts) if far else 0
+        self.seconds += sum(layer.seconds + 1e-8 * math.prod(frame.counts) for layer in far)
         self.floats = 4 * min(size, nodes) * cells + 2 * cells
 
     def _cells(self, batch: slice) -> Cells:
@@ -197,9 +203,10 @@ class StencilScheme(PairedScheme):
         for axis, (count, pad, reach) in enumerate(zip(frame.counts, frame.pads, frame.reaches, strict=True)):
             field = field.take(np.arange(count) + pad + (reach if axis else 0), axis + 1, mode="wrap")
         values += field
-        if self.far is not None:
-            gains = self.stencils.gain * (1.0 if self.far.gains is None else self.far.gains)
-            values += gains * self.far.spread(noise(len(self.batches)))
+        for index, layer in enumerate(self.far, len(self.batches)):
+            values += self.stencils.gain * (1.0 if layer.gains is None else layer.gains) * layer.spread(noise(index))
+        if self.gains is not None:
+            values *= self.gains
         return values.reshape(paths, -1)
 
     def _move_outliers(self, drawn: Array, batch: slice, values: Array) -> None:
@@ -218,7 +225,7 @@ class StencilScheme(PairedScheme):
         budget.checkpoint()
         cells, windows = self.frame.window(sites)
         measure = self.measure if self.measure.shape[1] == 1 else self.measure[:, cells[0]]
-        total = self.far.summed(sites, of) if self.far else 0.0
+        total = sum(layer.summed(sites, of) for layer in self.far)
         if self.stencils.values.dtype == bool:
             return total + float((self._shared_cells(windows) * measure).sum())
         step = max(1, 2**20 // math.prod(self.frame.stencil))
@@ -230,7 +237,7 @@ class StencilScheme(PairedScheme):
             else:
                 by_time = of(*seen).sum(axis=self.axes[1:])
             total += float((by_time * measure[first : first + step]).sum())
-        return total
+        return total * (1.0 if self.gains is None else math.prod(self.gains[tuple(site)] for site in sites))
 
     @cached_property
     def _runs(self) -> tuple[Array, Array]:

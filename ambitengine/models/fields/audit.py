@@ -131,6 +131,14 @@ def site_masses(scheme: Scheme) -> Array:
     return scheme.combine(lambda index: np.full((1, *cells[index].shape), cells[index].measure), 1)[0]
 
 
+def tilt(gap: Array, leverage: Array) -> Array:
+    """The log of the factor on faint nodes that closes a gap between the logs of the mean and the deviation.
+
+    `leverage` is their share of the mean less their share of the variance. Where it is small, little is done.
+    """
+    return np.nan_to_num(gap * leverage / (leverage**2 + 1e-4)).clip(-1, 1)
+
+
 def scattered_pairs(field: FieldGeometry, sites: Sites) -> tuple[Array, Array]:
     """Every variance, a grid's every two neighbours, and as many other pairs as quadrature can afford."""
     first, second = sites.audited_pairs()

@@ -10,10 +10,11 @@ from scipy.sparse import csr_array, vstack
 from ambitengine import budget
 from ambitengine.arrays import Array, Rng
 from ambitengine.bases import Jumps
-from ambitengine.models.fields.audit import Audit, absolute_integrals, needed_nodes, scattered_pairs
+from ambitengine.models.fields.audit import Audit, absolute_integrals, needed_nodes, scattered_pairs, tilt
 from ambitengine.models.fields.geometry import FieldGeometry
 from ambitengine.models.fields.profile import Profile
 from ambitengine.models.fields.shape import Shape
+from ambitengine.models.fields.slabs import Slabs
 from ambitengine.models.sites import Sites
 from ambitengine.numerics.quadrature import sum_by
 from ambitengine.sampling.lattice_rules import lattice
@@ -209,7 +210,9 @@ class Cloud:
 
     def scheme(self, count: float) -> SparseScheme:
         budget.require("the cloud of nodes", floats=count * (20 * self._sizes[0] + 3 * self._sizes[1]))
-        place, measure = self.nodes(count)
+        return self._scheme_on(*self.nodes(count))
+
+    def _scheme_on(self, place: Array, measure: Array) -> SparseScheme:
         lag, width, *_ = self.shells[-1][0]
         rows, blocks = [], []
         for some, near, values in Neighbours(self.field.shape, self.sites.points - self.origin, lag, width / 2).blocks(
@@ -249,7 +252,7 @@ class Cloud:
                 faint = 1 / (1 + 4 * sizes / (first @ sizes))
                 gap = np.log(wanted[site] / (masses @ sizes)) - np.log(squares[site] / (masses @ sizes**2)) / 2
                 leverage = (first - second) @ faint
-                factors = np.exp(np.nan_to_num(gap * leverage / (leverage**2 + 1e-4)).clip(-1, 1) * faint)
+                factors = np.exp(tilt(gap, leverage) * faint)
             integrand.data[row] *= factors * np.nan_to_num(wanted[site] / (masses @ (sizes * factors)), nan=1.0).clip(
                 0.2, 5
             )
@@ -266,7 +269,11 @@ class Cloud:
                     return
                 count = min(count * float(np.clip(1.3 * scheme.error / self.tolerance, 1.6, 8)), self.most_nodes)
 
-        return audit.best(schemes())
+        slabs = Slabs(self.field, self.sites, self.tolerance)
+        even = audit.best((self._scheme_on(*nodes) for nodes in slabs.trials(_MOST_ENTRIES)), patience=2)
+        if even is not None and even.error <= 3 * self.tolerance:
+            return even
+        return min(filter(None, (even, audit.best(schemes()))), key=lambda scheme: scheme.error)
 
 
 class FieldShotNoise(Sampler):

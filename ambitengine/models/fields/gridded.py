@@ -1,17 +1,17 @@
 """Planning the stencil scheme for a field on an even grid."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cached_property
 from itertools import product, takewhile
 
 import numpy as np
 
 from ambitengine import budget
 from ambitengine.arrays import Array
-from ambitengine.models.fields.audit import GridAudit, absolute_integrals, needed_nodes, site_masses
-from ambitengine.models.fields.far import far_field
+from ambitengine.models.fields.audit import GridAudit, absolute_integrals, needed_nodes, tilt
+from ambitengine.models.fields.far import FarPlan
 from ambitengine.models.fields.geometry import FieldGeometry
 from ambitengine.models.fields.nodes import Cell
 from ambitengine.models.sites import Sites
@@ -20,15 +20,19 @@ from ambitengine.sampling import thinning
 from ambitengine.sampling.convolution import HEAVIEST_TAIL
 from ambitengine.sampling.gaussian import FFT_SECONDS
 from ambitengine.sampling.sampler import ROUNDING
-from ambitengine.sampling.stencils import FarField, Frame, Stencils, StencilScheme
+from ambitengine.sampling.stencil_covariances import box_sums
+from ambitengine.sampling.stencils import Frame, Stencils, StencilScheme
 
 _SMALL_BOX = 2**16
+_ROOMY_BOX = 2**18
 _STENCIL_BYTES = 2**28
 _MOST_NODES = 2**15
 _SCREENED_TIMES = 8
 _FEW_SITES = 24
 _FEW_NODES = 24
 _MANY_DRAWS = 2**22
+_AMPLE = 32
+_FINEST = 16
 
 
 class GridPlan:
@@ -58,20 +62,36 @@ class GridPlan:
         origin = tuple(float(axis[0]) for axis in self.sites.coordinates)
         frame = Frame(origin, tuple(steps), counts, tuple(needed), tuple(needed))
         pads = [min(each, max(count // 2, 8)) for each, count in zip(needed, counts, strict=True)]
+        if self.whole or math.prod(frame.box) <= max(_SMALL_BOX, 4 * math.prod(replace(frame, pads=tuple(pads)).box)):
+            return frame, False
+        if dimension > 1 and self.field.shape.is_flat_in_space:
+            # A far node costs as much as a cell for every line of sites, so the box takes what variance it can.
+            lag, radius = self.field.square_profile(self.sites.coordinates[0]).box(0.03)
+            for share in 0.9 ** np.arange(30):
+                wider = np.clip(np.ceil(share * np.divide([lag, *[radius] * dimension], steps)), pads, needed)
+                if np.prod(counts + wider * [1, *[2] * dimension]) <= _ROOMY_BOX:
+                    pads = [int(each) for each in wider]
+                    break
         reaches = [min(each, pad + count - 1) for each, pad, count in zip(needed, pads, counts, strict=True)]
-        short = replace(frame, pads=tuple(pads), reaches=tuple(reaches))
-        affordable = max(_SMALL_BOX, 4 * math.prod(short.box))
-        return (frame, False) if self.whole or math.prod(frame.box) <= affordable else (short, True)
+        widest = self.profile.widest_until((reaches[0] + 1) * steps[0])
+        for axis in range(1, len(steps)):
+            reaches[axis] = max(pads[axis], math.ceil(min(reaches[axis], widest / steps[axis])))
+        return replace(frame, pads=tuple(pads), reaches=tuple(reaches)), True
 
     @property
     def is_stationary(self) -> bool:
         return not self.truncated and self.field.activity.constant is not None
 
     @cached_property
-    def _lattice_size(self) -> float:
+    def _needed_size(self) -> float:
+        """Nodes in a cell; on a fine grid, far less than one."""
         density = self.field.activity.bounds(*self.sites.coordinates[0][[0, -1]])[1]
         cells = self.profile.volume / (density if 0 < density < math.inf else 1) / np.prod(self.cell.spans)
-        return float(np.clip(needed_nodes(self.field, self.tolerance) / cells, self.cell.parts, self._most_nodes))
+        return float(needed_nodes(self.field, self.tolerance) / cells)
+
+    @cached_property
+    def _lattice_size(self) -> float:
+        return float(np.clip(self._needed_size, self.cell.parts, self._most_nodes))
 
     @property
     def _most_nodes(self) -> int:
@@ -216,24 +236,34 @@ class GridPlan:
     @property
     def _patience(self) -> int:
         """Trials without progress. The far noise makes them costly."""
-        return 3 if self.truncated else round(math.log(10, self._growth))
+        return 4 if self.truncated else round(math.log(10, self._growth))
 
     def _latticed(self) -> Iterator[StencilScheme]:
         parts, most = self.cell.parts, self._most_nodes
         each = max(1, round(self._lattice_size / parts / (3 if self.field.has_covariance else 1)))
-        if self.field.shape.dimension > 1 and self.field.shape.space_kernel.asymptote("zero").grows:
+        singular = self.field.shape.dimension > 1 and self.field.shape.space_kernel.asymptote("zero").grows
+        if singular:
             # Small lattices err erratically about a singular point, and would use up the patience.
             each = max(each, min(4 * each + 1, most // parts))
+        fineness = 1.0
         while each * parts <= most:
-            stencils = self.cell.stencils(*self.cell.lattice_nodes(each * parts))
-            yield from self._scheme(stencils, each * parts / self._lattice_size)
-            each = max(each + 1, round(each * self._growth))
+            # An even lattice has a node in the middle of the cell, right beside the singular point.
+            stencils = self.cell.stencils(*self.cell.lattice_nodes((each - (singular and each % 2 == 0)) * parts))
+            yield from self._scheme(stencils, fineness)
+            if self.truncated and each > _AMPLE * self._needed_size:
+                # Only the far noise is left to blame.
+                if self._far.is_finest or fineness >= _FINEST:
+                    return
+                fineness *= 2
+            else:
+                each = max(each + 1 + singular, round(each * self._growth))
+                fineness = max(fineness, (each * parts / self._lattice_size) ** (1 / self.field.shape.dimension))
 
     def _scheme(self, stencils: Stencils, fineness: float) -> Iterator[StencilScheme]:
         """With the nodes' measure and the integrand scaled so that ∫|f| and ∫f² are the model's."""
         if not len(stencils.measure):
             return
-        far = self._far_fields(1 if fineness < 1.5 else 4 if fineness < 4 else 12) if self.truncated else None
+        far = self._far.layers(2 ** round(math.log2(min(fineness, _FINEST)))) if self.truncated else ()
         field = self.field
         activity = field.activity if field.activity.constant is None else field.activity.constant
         scheme = StencilScheme(self.frame, stencils, activity, far)
@@ -243,22 +273,32 @@ class GridPlan:
         known = [ratio for ratio in (by_mean, by_variance) if 0 < ratio < math.inf] or [1.0]
         gain = 1.0 if field.shape.is_constant else known[-1] / known[0]
         stencils = replace(stencils, measure=stencils.measure * known[0] / gain, gain=stencils.gain * gain)
-        far = None if far is None else replace(far, scale=known[0] / gain)
+        far, gains = tuple(replace(layer, scale=known[0] / gain) for layer in far), None
         low, high = field.integrand_range
-        if far is not None and low != high and (low >= 0 or high <= 0) and 1 in field.powers:
-            far = replace(far, gains=self._far_gains(StencilScheme(self.frame, stencils, activity), far))
-            # The means are now right, and this keeps them so.
-            gain = square / StencilScheme(self.frame, stencils, activity, far).covariance(sites, sites).sum()
-            if 0 < gain < math.inf:
-                stencils = replace(stencils, measure=stencils.measure / gain, gain=stencils.gain * gain)
-                far = replace(far, scale=far.scale / gain)
-        yield StencilScheme(self.frame, stencils, activity, far, self._largest_draw)
+        if far and low != high and (low >= 0 or high <= 0) and 1 in field.powers:
+            gains, faint = self._gains(StencilScheme(self.frame, stencils, activity, far))
+            far = (*far[:-1], replace(far[-1], gains=faint))
+        yield StencilScheme(self.frame, stencils, activity, far, self._largest_draw, gains)
 
-    def _far_gains(self, near: StencilScheme, far: FarField) -> Array:
-        """The far nodes are sparse, so their effect is scaled at each site to make its mean right."""
-        missing = self.field.power_integral(self.sites, 1) - site_masses(near).reshape(self.sites.shape)
-        found = near.stencils.gain * far.scale * far.spread(far.measure[None])[0]
-        return np.nan_to_num(missing / found, nan=1.0).clip(0.25, 4)
+    def _gains(self, scheme: StencilScheme) -> tuple[Array, Array]:
+        """Factors at each site, of the whole integrand and of its faintest layer, that set its mean and variance.
+
+        The faint nodes are sparse, and carry most of the error of the mean but little of the variance.
+        """
+        field, gain = self.field, scheme.stencils.gain
+        *inner, faint = (layer.scale * layer.spread(layer.measure[None])[0] for layer in scheme.far)
+        rest, mean = box_sums(scheme, np.asarray) + sum(inner), field.power_integral(self.sites, 1) / gain
+        if field.has_covariance:
+            *inner, faint_squares = (layer.at_every_site((0,) * faint.ndim) for layer in scheme.far)
+            rest_squares = box_sums(scheme, np.square) + sum(inner)
+            ratio, factors = mean / np.sqrt(field.power_integral(self.sites, 2) / gain**2), np.ones(faint.shape)
+            for _ in range(2):
+                first, second = factors * faint, factors**2 * faint_squares
+                total, squares = rest + first, rest_squares + second
+                factors *= np.exp(tilt(np.log(ratio * np.sqrt(squares) / total), first / total - second / squares))
+        else:
+            factors = np.nan_to_num((mean - rest) / faint, nan=1.0).clip(0.25, 4)
+        return np.nan_to_num(mean / (rest + factors * faint), nan=1.0).clip(0.25, 4), factors
 
     @cached_property
     def _anchors(self) -> Array:
@@ -284,5 +324,5 @@ class GridPlan:
         return 1e7 * float(np.sort(sizes)[4])
 
     @cached_property
-    def _far_fields(self) -> Callable[[float], FarField | None]:
-        return cache(lambda fineness: far_field(self.field, self.sites, self.frame, self.tolerance, fineness))
+    def _far(self) -> FarPlan:
+        return FarPlan(self.field, self.sites, self.frame, self.tolerance)
