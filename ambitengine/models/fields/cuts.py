@@ -142,6 +142,9 @@ def _rungs(shape: Shape, shortened: bool) -> Array:
 def by_rings(balls: Balls, order: int, shortened: bool) -> Section:
     """For two balls and a space kernel: polar coordinates about each centre, on its own side of the midway plane."""
     shape, apart, rungs = balls.shape, balls.apart, _rungs(balls.shape, shortened)
+    if shape.space_kernel.smooth_at_zero:
+        # The rule is even in the log of the radius, and centres that nearly coincide would leave it one long panel.
+        rungs = np.append(rungs[0] * np.exp([-4, -1.5]), rungs)
     sides = []
     for own, other in ((0, 1), (1, 0)):
         mine, theirs = balls.radii[own], balls.radii[other]

@@ -25,6 +25,7 @@ from ambitengine.sampling.stencils import Frame, Stencils, StencilScheme
 
 _SMALL_BOX = 2**16
 _ROOMY_BOX = 2**18
+_MANY_LINES = 512
 _STENCIL_BYTES = 2**28
 _MOST_NODES = 2**15
 _SCREENED_TIMES = 8
@@ -64,19 +65,26 @@ class GridPlan:
         pads = [min(each, max(count // 2, 8)) for each, count in zip(needed, counts, strict=True)]
         if self.whole or math.prod(frame.box) <= max(_SMALL_BOX, 4 * math.prod(replace(frame, pads=tuple(pads)).box)):
             return frame, False
-        if dimension > 1 and self.field.shape.is_flat_in_space:
-            # A far node costs as much as a cell for every line of sites, so the box takes what variance it can.
-            lag, radius = self.field.square_profile(self.sites.coordinates[0]).box(0.03)
-            for share in 0.9 ** np.arange(30):
-                wider = np.clip(np.ceil(share * np.divide([lag, *[radius] * dimension], steps)), pads, needed)
-                if np.prod(counts + wider * [1, *[2] * dimension]) <= _ROOMY_BOX:
-                    pads = [int(each) for each in wider]
-                    break
+        if self.field.shape.is_flat_in_space:
+            pads = self._widened(pads, needed, steps)
         reaches = [min(each, pad + count - 1) for each, pad, count in zip(needed, pads, counts, strict=True)]
         widest = self.profile.widest_until((reaches[0] + 1) * steps[0])
         for axis in range(1, len(steps)):
             reaches[axis] = max(pads[axis], math.ceil(min(reaches[axis], widest / steps[axis])))
         return replace(frame, pads=tuple(pads), reaches=tuple(reaches)), True
+
+    def _widened(self, pads: list[int], needed: list[int], steps: list[float]) -> list[int]:
+        """A far node costs as much as a cell for every line of sites, so with many lines the box takes more."""
+        counts, dimension = self.sites.shape, self.field.shape.dimension
+        if dimension == 1 and counts[0] <= _MANY_LINES:
+            return pads
+        room = max(_ROOMY_BOX, 1.4 * math.prod(Frame((), (), counts, tuple(pads), ()).box))
+        lag, radius = self.field.square_profile(self.sites.coordinates[0]).box(0.03)
+        for share in 0.9 ** np.arange(60):
+            wider = np.clip(np.ceil(share * np.divide([lag, *[radius] * dimension], steps)), pads, needed)
+            if np.prod(counts + wider * [1, *[2] * dimension]) <= room:
+                return [int(each) for each in wider]
+        return pads
 
     @property
     def is_stationary(self) -> bool:
@@ -263,7 +271,7 @@ class GridPlan:
         """With the nodes' measure and the integrand scaled so that ∫|f| and ∫f² are the model's."""
         if not len(stencils.measure):
             return
-        far = self._far.layers(2 ** round(math.log2(min(fineness, _FINEST)))) if self.truncated else ()
+        far = self._far.layers(2 ** int(math.log2(min(fineness, _FINEST)))) if self.truncated else ()
         field = self.field
         activity = field.activity if field.activity.constant is None else field.activity.constant
         scheme = StencilScheme(self.frame, stencils, activity, far)

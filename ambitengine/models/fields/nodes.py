@@ -104,7 +104,11 @@ class Cell:
         unit = (lattice(each, len(sides))[:, None] + shifts) % 1
         unit = ((corners + unit) / np.array(sides)[:, None, None]).reshape(len(sides), -1)
         offsets, measure = np.empty(unit.shape), np.full(unit.shape[1], 1 / unit.shape[1])
-        for axis, (edges, shares) in enumerate(self._maps):
+        polar = self.shape.dimension == 2 and self.shape.space_kernel.asymptote("zero").grows and sides[1:] == [1, 1]
+        if polar:
+            offsets[1:], areas = self._about_middle(unit[1], unit[2])
+            measure *= areas
+        for axis, (edges, shares) in enumerate(self._maps[: 1 if polar else None]):
             # Offsets in space are graded alike on both sides of 0.
             along = 2 * unit[axis] - 1 if axis else unit[axis]
             along = np.where(along == 0, 0.2 / len(along), along)
@@ -112,6 +116,20 @@ class Cell:
             offsets[axis] = np.sign(along) * np.interp(np.abs(along), shares, edges)
             measure *= np.diff(edges)[piece] / np.diff(shares)[piece] * (2 if axis else 1)
         return offsets, measure
+
+    def _about_middle(self, outward: Array, around: Array) -> tuple[Array, Array]:
+        """The unit square laid over the cell as nested rectangles that crowd about its middle: offsets, and areas."""
+        halves, edges = self.spans[1:] / 2, np.unique([0, *np.linspace(0.01, 1, 100), *np.geomspace(1e-40, 1e-2, 400)])
+        # Even shares of f² near the middle, and of the area further out.
+        exponent = max(2 - 2 * self.shape.space_kernel.asymptote("zero").power, 0.25)
+        weight = float(np.clip(self.profile.radii.within(np.sqrt(halves.prod())) ** 0.5, 0.1, 0.75))
+        shares = weight * edges**exponent + (1 - weight) * edges**2
+        # Folded, the way out is periodic, as a lattice likes it.
+        outward = np.maximum(1 - np.abs(2 * outward - 1), 0.1 / len(outward))
+        rim = np.clip(np.abs((8 * around + np.array([[0], [2]])) % 8 - 4) - 2, -1, 1)
+        sizes = np.interp(outward, shares, edges)
+        areas = self.spans[1:].prod() / (1 - weight + weight * exponent / 2 * sizes ** (exponent - 2))
+        return sizes * rim * halves[:, None], areas
 
     @cached_property
     def _maps(self) -> list[tuple[Array, Array]]:
