@@ -34,6 +34,10 @@ def test_a_grid_far_finer_than_a_cone(step):
     assert means == pytest.approx(1.6 / 1.3**2, rel=1e-9)
 
 
+def test_one_place_at_times_far_finer_than_a_cone():
+    assert on_grid(CONE, 0.001, 30, 1).error <= 1e-3
+
+
 def test_a_cone_in_two_dimensions():
     assert on_grid({**CONE, "dimension": 2}, 0.1, 12, 12, 12).error <= 1e-3
 

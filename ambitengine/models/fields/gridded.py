@@ -258,7 +258,8 @@ class GridPlan:
             # An even lattice has a node in the middle of the cell, right beside the singular point.
             stencils = self.cell.stencils(*self.cell.lattice_nodes((each - (singular and each % 2 == 0)) * parts))
             yield from self._scheme(stencils, fineness)
-            if self.truncated and each > _AMPLE * self._needed_size:
+            resolved = len(stencils.measure) > 0 and min(self.sites.shape) > 1
+            if self.truncated and resolved and each > _AMPLE * self._needed_size:
                 # Only the far noise is left to blame.
                 if self._far.is_finest or fineness >= _FINEST:
                     return
