@@ -8,13 +8,17 @@ ARGS ?=
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: serve test lint format check-wheel constraints clean
+.PHONY: serve test browser lint format check-wheel constraints clean
 
 serve: .venv/has-service
 	$(BIN)/ambitengine serve --host $(HOST) --port $(PORT)
 
-test: .venv/has-test
+test: .venv/has-test browser
 	$(BIN)/pytest $(ARGS)
+
+# Installs Chromium if it is missing and this is root on Debian. Otherwise it says what to install.
+browser:
+	@.ci/browser
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
