@@ -5,7 +5,7 @@ FROM ${BASE} AS build
 WORKDIR /source
 COPY . .
 RUN python3 -m venv /opt/ambitengine \
-    && /opt/ambitengine/bin/pip install --no-cache-dir --constraint constraints.txt .
+    && /opt/ambitengine/bin/pip install --no-cache-dir --constraint constraints.txt '.[arrow,plot]'
 
 FROM ${BASE}
 RUN useradd --uid 10001 --user-group --no-create-home --shell /usr/sbin/nologin ambit \
@@ -13,6 +13,7 @@ RUN useradd --uid 10001 --user-group --no-create-home --shell /usr/sbin/nologin 
 COPY --from=build /opt/ambitengine /opt/ambitengine
 ENV PATH=/opt/ambitengine/bin:/usr/local/bin:/usr/bin:/bin \
     AMBIT_DATA_DIR=/data \
+    MPLCONFIGDIR=/data/matplotlib \
     PYTHONUNBUFFERED=1
 USER 10001:10001
 WORKDIR /data

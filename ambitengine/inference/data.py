@@ -26,7 +26,7 @@ def _numbers(row: list[Any] | tuple[Any, ...], pointer: str) -> tuple[float | No
             continue
         if isinstance(value, bool) or not isinstance(value, float | int | np.integer | np.floating):
             raise Refusal("give a number, or null for a gap", f"{pointer}/{index}")
-        if abs(value) > LARGEST_VALUE:
+        if value > LARGEST_VALUE or value < -LARGEST_VALUE:
             raise Refusal(f"values must stay within ±{LARGEST_VALUE:g}; use other units", f"{pointer}/{index}")
     return tuple(None if value is None or math.isnan(value) else value + 0.0 for value in row)
 
@@ -141,8 +141,9 @@ class Data(Schema):
 
     def _without_model(self) -> Observations:
         if self.points is not None:
-            for index, point in enumerate(self.points):
-                if len(point) != min(len(self.points[0]), len(_AXIS_ORDER)):
+            sizes = [len(point) if isinstance(point, tuple) else 1 for point in self.points]
+            for index, size in enumerate(sizes):
+                if size != min(sizes[0], len(_AXIS_ORDER)):
                     detail = f"every point needs the same number of coordinates, at most {len(_AXIS_ORDER)}"
                     raise Refusal(detail, f"/data/points/{index}")
             columns = dict(zip(_AXIS_ORDER, np.array(self.points).T, strict=False))

@@ -69,7 +69,7 @@ class Design:
         sample = self.sample
         independent = sample.repeats * np.prod(np.maximum(sample.extents / sample.memories / 4, 1))
         least = int(np.clip(24 * len(self.sites), 128, 512)) if sample.changing else 32
-        return sample.blocks(max(least, int(min(independent, 256))))
+        return sample.blocks(max(least, int(min(float(independent), 256))))
 
 
 def _thinned(groups: Groups, most: int) -> Groups:
