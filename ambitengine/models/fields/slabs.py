@@ -68,4 +68,5 @@ class Slabs:
         unit += list(kronecker(len(slab), len(self.sides))[1:]) if len(self.sides) > 1 else []
         density = np.nan_to_num(self.field.activity(times + self.start), posinf=0.0).clip(0)
         measure = (density * lengths * self.sides.prod() / counts)[slab]
-        return np.vstack([times[slab], unit * self.sides[:, None] - self.radius])[:, measure > 0], measure[measure > 0]
+        place = np.vstack([times[slab], np.array(unit) * self.sides[:, None] - self.radius])
+        return place[:, measure > 0], measure[measure > 0]
