@@ -8,7 +8,7 @@ ARGS ?=
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: serve test browser lint format check-wheel constraints clean
+.PHONY: serve test browser lint format check-wheel bench constraints clean
 
 serve: .venv/has-service
 	$(BIN)/ambitengine serve --host $(HOST) --port $(PORT)
@@ -35,6 +35,9 @@ format: .venv/has-lint
 check-wheel: .venv/created
 	$(BIN)/python .ci/check_wheel.py
 
+bench: .venv/has-service build/peers/ready
+	$(BIN)/python benchmarks/compare.py build/peers/bin/python
+
 # Pins the newest versions that pyproject.toml allows.
 constraints:
 	rm -rf build/pins
@@ -54,9 +57,15 @@ clean:
 	@touch $@
 
 .venv/has-service: .venv/created pyproject.toml constraints.txt
-	$(INSTALL) --constraint constraints.txt --editable .
+	$(INSTALL) --constraint constraints.txt --editable '.[arrow,plot]'
 	@touch $@
 
 .venv/has-test .venv/has-lint: .venv/has-%: .venv/created pyproject.toml constraints.txt
 	$(INSTALL) --constraint constraints.txt --editable '.[$*]'
 	@touch $@ .venv/has-service
+
+# The peers need older libraries than the engine does.
+build/peers/ready: benchmarks/peers.txt
+	$(PYTHON) -m venv build/peers
+	build/peers/bin/python -m pip install --quiet --disable-pip-version-check --requirement $<
+	@touch $@

@@ -23,7 +23,7 @@ def _add_command(
     fields = operation.request.model_fields
     parser: argparse.ArgumentParser = commands.add_parser(
         operation.name,
-        help=operation.summary[0].lower() + operation.summary[1:],
+        help=operation.summary[:1].lower() + operation.summary[1:],
         description=inspect.getdoc(operation.run),
         epilog=None if operation.upload else f"The fields of a request: {', '.join(fields)}.",
         # An abbreviation would stop working as soon as another option began the same way.
