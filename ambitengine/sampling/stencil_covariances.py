@@ -1,37 +1,24 @@
 """A stencil scheme's covariances in bulk: at every site for one short lag, or at every lag."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import fft
 
 from ambitengine import budget
 from ambitengine.arrays import Array
-from ambitengine.sampling.stencils import Frame, StencilScheme, shifted_views
+from ambitengine.sampling.frames import Frame
+from ambitengine.sampling.stencils import StencilScheme, shifted_views
 
 _VALUES_AT_ONCE = 2**18
-
-
-def power_spectra(values: Array, period: Sequence[int]) -> Iterator[tuple[slice, Array]]:
-    """Of (M, *stencil) values, a few nodes at a time."""
-    step = max(1, _VALUES_AT_ONCE // math.prod(period))
-    for first in range(0, len(values), step):
-        budget.checkpoint()
-        batch = slice(first, first + step)
-        spectrum = fft.rfftn(values[batch].astype(float), period, tuple(range(1, values.ndim)))
-        yield batch, spectrum.real**2 + spectrum.imag**2
 
 
 def at_every_lag(scheme: StencilScheme) -> Array:
     """For a stationary scheme on a line: (2, times, places) at the grid's lags, pointing either way in space."""
     frame = scheme.frame
     times, places = map(min, frame.counts, np.add(frame.stencil, 1))
-    period = [fft.next_fast_len(int(size), real=True) for size in np.add(frame.stencil, [times, places])]
-    power = sum(
-        np.tensordot(scheme.measure[batch, 0], each, 1) for batch, each in power_spectra(scheme.stencils.values, period)
-    )
-    found = fft.irfftn(power, period)[:times] * scheme.stencils.gain**2
+    found = scheme.autocovariance()[:times]
     return np.stack([found[:, :places], found[:, -np.arange(places)]])
 
 

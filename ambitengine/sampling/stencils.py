@@ -1,4 +1,4 @@
-"""Fields on an even grid in O(N log N): the same nodes in every cell, each convolved by FFT with its own stencil.
+"""Fields on an even grid in O(N log N): the same nodes in every cell, each convolved with its own stencil.
 
 Noise beyond the padded box of cells, if any matters, has nodes of its own.
 """
@@ -13,82 +13,13 @@ from scipy import fft
 
 from ambitengine import budget
 from ambitengine.arrays import Array, Rng
+from ambitengine.sampling.frames import Frame, Stencils
 from ambitengine.sampling.gaussian import FFT_SECONDS, NORMAL_SECONDS
 from ambitengine.sampling.sampler import Sampler
 from ambitengine.sampling.scheme import Cells, Noise, PairedScheme
+from ambitengine.sampling.stencil_sums import cheaper_sum, power_spectra
 
-_BATCH_CELLS = 2**15
-_KEPT_SPECTRA_FLOATS = 2**24
-
-
-@dataclass(frozen=True)
-class Frame:
-    """A grid and the cells about it. The first axis is time, in which a site sees only its own and earlier cells."""
-
-    origin: tuple[float, ...]
-    steps: tuple[float, ...]
-    counts: tuple[int, ...]
-    pads: tuple[int, ...]
-    """Cells before the first site and, in space, after the last."""
-    reaches: tuple[int, ...]
-    """The largest lag of a stencil, in steps."""
-
-    @cached_property
-    def box(self) -> tuple[int, ...]:
-        return tuple(
-            count + pad * (2 if axis else 1)
-            for axis, (count, pad) in enumerate(zip(self.counts, self.pads, strict=True))
-        )
-
-    @cached_property
-    def stencil(self) -> tuple[int, ...]:
-        return tuple(1 + reach * (2 if axis else 1) for axis, reach in enumerate(self.reaches))
-
-    @cached_property
-    def period(self) -> tuple[int, ...]:
-        """Long enough that nothing wraps round onto the grid."""
-        return tuple(
-            fft.next_fast_len(max(box - pad + reach, length), real=True)
-            for box, pad, reach, length in zip(self.box, self.pads, self.reaches, self.stencil, strict=True)
-        )
-
-    @property
-    def margins(self) -> Array:
-        """How far the box reaches beyond the grid on each axis."""
-        return np.multiply(self.steps, np.add(self.pads, [1, *[0.5] * (len(self.steps) - 1)]))
-
-    def lags(self, axis: int) -> Array:
-        """From the cell at each place in a stencil to the site."""
-        return self.steps[axis] * (self.reaches[axis] - np.arange(self.stencil[axis]))
-
-    def coordinates(self, axis: int) -> Array:
-        return self.origin[axis] + self.steps[axis] * (np.arange(self.box[axis]) - self.pads[axis])
-
-    def holds(self, place: Sequence[Array]) -> Array:
-        """Whether each place is in a cell. Cells end at their grid time, and are centred in space."""
-        inside = np.ones(len(place[0]), bool)
-        for axis, step in enumerate(self.steps):
-            low, high = self.coordinates(axis)[[0, -1]] + step * np.array([-0.5, 0.5] if axis else [-1, 0])
-            inside &= (place[axis] > low) & (place[axis] <= high)
-        return inside
-
-    def window(self, sites: Sequence[Sequence[int]]) -> tuple[tuple[slice, ...], list[tuple[slice, ...]]]:
-        """The part of the box that all these sites' stencils cover, and where it lies in each stencil."""
-        starts = np.array(sites) + self.pads - self.reaches
-        low = np.maximum(starts.max(axis=0), 0)
-        high = np.maximum(np.minimum((starts + self.stencil).min(axis=0), self.box), low)
-        return tuple(map(slice, low, high)), [tuple(map(slice, low - start, high - start)) for start in starts]
-
-
-@dataclass(frozen=True)
-class Stencils:
-    offsets: Array
-    """(axes, M): each node lies this far below its cell's grid point."""
-    measure: Array
-    """(M,), at an activity of 1."""
-    values: Array
-    """(M, *frame.stencil): the integrand over `gain`. Booleans for a constant one."""
-    gain: float = 1.0
+_PAIR_SECONDS = 5e-5
 
 
 @dataclass(frozen=True)
@@ -146,7 +77,7 @@ class StencilScheme(PairedScheme):
         gains: Array | None = None,
     ) -> None:
         """Draws beyond ±`largest` are added up one by one, since the FFT's rounding of them would drown the rest."""
-        self.frame, self.stencils, self.far, self.largest = frame, stencils, far, largest
+        self.frame, self.stencils, self.far = frame, stencils, far
         self.gains = gains
         """A factor of the whole integrand at each site."""
         self.axes = tuple(range(-len(frame.box), 0))
@@ -154,71 +85,31 @@ class StencilScheme(PairedScheme):
         density = activity(times).clip(0) if callable(activity) else np.full((len(times), 1), activity)
         self.measure = stencils.measure[:, None] * density
         """(M, times), or (M, 1) if it does not change."""
-        nodes, cells = len(times), math.prod(frame.period)
-        size = max(1, _BATCH_CELLS // cells)
-        self.batches = [slice(first, min(first + size, nodes)) for first in range(0, nodes, size)]
-        self.cells = [self._cells(batch) for batch in self.batches]
-        self.cells = [*self.cells, *(layer.cells for layer in far)]
-        self.keeps_spectra = nodes * cells <= _KEPT_SPECTRA_FLOATS
-        self.seconds = (1 + nodes * (1.3 if self.keeps_spectra else 2.3)) * cells * FFT_SECONDS
+        self.sums = cheaper_sum(frame, len(times))(frame, stencils, largest)
+        self.seconds = self.sums.seconds(frame, len(times))
         self.seconds += sum(layer.seconds + 1e-8 * math.prod(frame.counts) for layer in far)
-        self.floats = 4 * min(size, nodes) * cells + 2 * cells
+        self.floats = self.sums.floats + 2 * math.prod(frame.counts)
+        self.cells = [*(self._cells(*block) for block in self.sums.blocks), *(layer.cells for layer in far)]
 
-    def _cells(self, batch: slice) -> Cells:
-        frame, column = self.frame, (-1, *(1,) * len(self.axes))
+    def _cells(self, nodes: slice, rows: slice) -> Cells:
+        # `place` must not refer to the scheme, or the cycle would keep its arrays alive.
+        frame, offsets, column = self.frame, self.stencils.offsets[:, nodes], (-1, *(1,) * len(self.axes))
 
         def place() -> tuple[Array, ...]:
-            grids = np.ix_(*map(frame.coordinates, range(len(self.axes))))
-            return tuple(
-                grid - offset.reshape(column)
-                for grid, offset in zip(grids, self.stencils.offsets[:, batch], strict=True)
-            )
+            grids = np.ix_(frame.coordinates(0)[rows], *map(frame.coordinates, range(1, len(offsets))))
+            return tuple(grid - offset.reshape(column) for grid, offset in zip(grids, offsets, strict=True))
 
-        measure = self.measure[batch]
-        return Cells((len(measure), *frame.box), measure.reshape(*measure.shape, *column[2:]), place)
-
-    def _transform(self, batch: slice) -> Array:
-        flipped = np.flip(self.stencils.values[batch], self.axes) * float(self.stencils.gain)
-        spectrum = fft.rfft(flipped, self.frame.period[-1])
-        for axis in self.axes[-2::-1]:
-            spectrum = fft.fft(spectrum, self.frame.period[axis], axis, overwrite_x=True)
-        return spectrum
-
-    @cached_property
-    def _spectra(self) -> list[Array]:
-        return [self._transform(batch) for batch in self.batches]
+        measure = self.measure[nodes, rows if self.measure.shape[1] > 1 else slice(None)]
+        shape = (len(measure), rows.stop - rows.start, *frame.box[1:])
+        return Cells(shape, measure.reshape(*measure.shape, *column[2:]), place)
 
     def combine(self, noise: Noise, paths: int) -> Array:
-        frame = self.frame
-        values = np.zeros((paths, *frame.counts))
-        total = np.zeros((paths, *frame.period[:-1], frame.period[-1] // 2 + 1), complex)
-        for index, batch in enumerate(self.batches):
-            drawn = noise(index)
-            if self.largest < math.inf:
-                self._move_outliers(drawn, batch, values)
-            spectrum = fft.rfftn(drawn, frame.period, self.axes)
-            spectrum *= self._spectra[index] if self.keeps_spectra else self._transform(batch)
-            total += spectrum[:, 0] if spectrum.shape[1] == 1 else spectrum.sum(axis=1)
-        field = fft.irfftn(total, frame.period, self.axes, overwrite_x=True)
-        for axis, (count, pad, reach) in enumerate(zip(frame.counts, frame.pads, frame.reaches, strict=True)):
-            field = field.take(np.arange(count) + pad + (reach if axis else 0), axis + 1, mode="wrap")
-        values += field
-        for index, layer in enumerate(self.far, len(self.batches)):
+        values = self.sums.values(noise, paths)
+        for index, layer in enumerate(self.far, len(self.sums.blocks)):
             values += self.stencils.gain * (1.0 if layer.gains is None else layer.gains) * layer.spread(noise(index))
         if self.gains is not None:
             values *= self.gains
         return values.reshape(paths, -1)
-
-    def _move_outliers(self, drawn: Array, batch: slice, values: Array) -> None:
-        frame, flipped = self.frame, np.flip(self.stencils.values[batch], self.axes)
-        found = np.nonzero(~(np.abs(drawn) <= self.largest))
-        starts = np.stack(found[2:], axis=1) - frame.pads - [0, *frame.reaches[1:]]
-        lows = starts.clip(0)
-        highs = np.maximum(np.minimum(starts + frame.stencil, frame.counts), lows)
-        for path, node, size, start, low, high in zip(*found[:2], drawn[found], starts, lows, highs, strict=True):
-            seen = flipped[(node, *map(slice, low - start, high - start))]
-            values[(path, *map(slice, low, high))] += size * self.stencils.gain * seen
-        drawn[found] = 0
 
     def _summed(self, sites: Sequence[Sequence[int]], of: Callable[..., Array]) -> float:
         """Σ measure·of(the sites' integrands over the gain), over all the nodes."""
@@ -258,6 +149,12 @@ class StencilScheme(PairedScheme):
         return [int(each) for each in np.unravel_index(index, self.frame.counts)]
 
     def covariance(self, first: Array, second: Array) -> Array:
+        frame, nodes = self.frame, len(self.measure)
+        stationary = self.measure.shape[1] == 1 and frame.pads == frame.reaches and not self.far
+        if stationary and (nodes + 1) * math.prod(self._lag_period) * FFT_SECONDS < len(first) * _PAIR_SECONDS:
+            lags = np.subtract(np.unravel_index(second, frame.counts), np.unravel_index(first, frame.counts))
+            near = (frame.stencil > np.abs(lags).T).all(axis=1)
+            return self.autocovariance()[tuple(lags * near)] * near
         sums = [self._summed([self._site(i), self._site(j)], np.multiply) for i, j in zip(first, second, strict=True)]
         return np.array(sums) * self.stencils.gain * self.stencils.gain
 
@@ -265,13 +162,20 @@ class StencilScheme(PairedScheme):
         """Σ measure·|integrand| at each site."""
         return np.array([self._summed([self._site(site)], np.abs) for site in sites]) * abs(self.stencils.gain)
 
-    def power_spectrum(self) -> Array:
-        """Of a complete scheme with a steady measure."""
-        total = np.zeros(1)
-        for batch in self.batches:
-            budget.checkpoint()
-            total = total + np.tensordot(self.measure[batch, 0], np.abs(self._transform(batch)) ** 2, 1)
-        return total
+    @property
+    def _lag_period(self) -> list[int]:
+        sizes = zip(self.frame.stencil, self.frame.counts, strict=True)
+        return [fft.next_fast_len(length + min(count, length + 1), real=True) for length, count in sizes]
+
+    def autocovariance(self) -> Array:
+        """Of a stationary scheme, at the grid's lags up to the stencil's size; negative ones count from the end."""
+        return fft.irfftn(self.power_spectrum(self._lag_period), self._lag_period)
+
+    def power_spectrum(self, period: Sequence[int]) -> Array:
+        """Of a stationary scheme."""
+        spectra = power_spectra(self.stencils.values, period)
+        total = sum((np.tensordot(self.measure[nodes, 0], each, 1) for nodes, each in spectra), np.zeros(1))
+        return total * self.stencils.gain * self.stencils.gain
 
 
 class Filtered(Sampler):
@@ -281,7 +185,7 @@ class Filtered(Sampler):
 
     def __init__(self, scheme: StencilScheme, variance: float, mean: float) -> None:
         self.frame, self.axes, self.mean = scheme.frame, scheme.axes, mean
-        self.amplitude = np.sqrt(scheme.power_spectrum()) * math.sqrt(variance)
+        self.amplitude = np.sqrt(scheme.power_spectrum(self.frame.period)) * math.sqrt(variance)
         self.error, self.exact = scheme.error, scheme.exact
         self.seconds, self.floats = self.path_seconds(self.frame), 3 * math.prod(self.frame.period)
 

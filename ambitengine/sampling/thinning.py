@@ -8,8 +8,8 @@ from scipy import fft, linalg
 
 from ambitengine import budget
 from ambitengine.arrays import Array
-from ambitengine.sampling.stencil_covariances import power_spectra
-from ambitengine.sampling.stencils import Stencils
+from ambitengine.sampling.frames import Stencils
+from ambitengine.sampling.stencil_sums import power_spectra
 
 MOST_KEPT = 128
 MOST_VALUES = 2**23

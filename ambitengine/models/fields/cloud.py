@@ -17,11 +17,11 @@ from ambitengine.models.fields.shape import Shape
 from ambitengine.models.fields.slabs import Slabs
 from ambitengine.models.sites import Sites
 from ambitengine.numerics.quadrature import sum_by
+from ambitengine.sampling.frames import Frame
 from ambitengine.sampling.lattice_rules import lattice
 from ambitengine.sampling.sampler import Sampler
 from ambitengine.sampling.shot_noise import NEGLIGIBLE
 from ambitengine.sampling.sparse import ENTRY_SECONDS, SparseScheme
-from ambitengine.sampling.stencils import Frame
 
 PAIR_SECONDS = 2.5e-8
 """One value of the integrand."""

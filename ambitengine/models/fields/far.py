@@ -15,8 +15,9 @@ from ambitengine.models.fields.cloud import Cloud
 from ambitengine.models.fields.geometry import FieldGeometry
 from ambitengine.models.fields.horn import Horn
 from ambitengine.models.sites import Sites
+from ambitengine.sampling.frames import Frame
 from ambitengine.sampling.sparse import ENTRY_SECONDS, SparseScheme
-from ambitengine.sampling.stencils import FarField, Frame, shifted_views
+from ambitengine.sampling.stencils import FarField, shifted_views
 
 _MOST_RUNS = 1.6e7
 _RUNS_AT_ONCE = 2**16

@@ -18,10 +18,11 @@ from ambitengine.models.sites import Sites
 from ambitengine.models.target import Resolution
 from ambitengine.sampling import thinning
 from ambitengine.sampling.convolution import HEAVIEST_TAIL
-from ambitengine.sampling.gaussian import FFT_SECONDS
+from ambitengine.sampling.frames import Frame, Stencils
 from ambitengine.sampling.sampler import ROUNDING
 from ambitengine.sampling.stencil_covariances import box_sums
-from ambitengine.sampling.stencils import Frame, Stencils, StencilScheme
+from ambitengine.sampling.stencil_sums import cheaper_sum
+from ambitengine.sampling.stencils import StencilScheme
 
 _SMALL_BOX = 2**16
 _ROOMY_BOX = 2**18
@@ -90,6 +91,11 @@ class GridPlan:
     def is_stationary(self) -> bool:
         return not self.truncated and self.field.activity.constant is not None
 
+    @property
+    def _is_plain(self) -> bool:
+        """Nothing matters of a node but its measure and which sites see it."""
+        return self.field.shape.is_constant and self.is_stationary and self.cell.resolution is None
+
     @cached_property
     def _needed_size(self) -> float:
         """Nodes in a cell; on a fine grid, far less than one."""
@@ -116,8 +122,7 @@ class GridPlan:
     @property
     def is_exact(self) -> bool:
         """Whether the nodes are expected to be the slices into which the sets cut one another."""
-        sliced = self.field.shape.is_constant and self._sliced_size <= 4 * self._lattice_size
-        return sliced and self.is_stationary and self.cell.resolution is None
+        return self._is_plain and self._sliced_size <= 4 * self._lattice_size
 
     @property
     def expected_nodes(self) -> float:
@@ -130,8 +135,8 @@ class GridPlan:
     @property
     def path_seconds(self) -> float:
         draw = self.field.basis.draw_seconds(float(np.prod(self.cell.spans)) / self.expected_nodes)
-        cells = math.prod(map(float, self.frame.box)) * draw + 1.5 * math.prod(self.frame.period) * FFT_SECONDS
-        return self.expected_nodes * cells + self.truncated * 1e-3
+        sums = cheaper_sum(self.frame, self.expected_nodes).seconds(self.frame, self.expected_nodes)
+        return self.expected_nodes * math.prod(map(float, self.frame.box)) * draw + sums + self.truncated * 1e-3
 
     @property
     def setup_seconds(self) -> float:
@@ -201,9 +206,8 @@ class GridPlan:
 
     def _thins(self, nodes: float) -> bool:
         """Whether to fit a few nodes in place of this many: on a grid so coarse that a cell holds much of the set."""
-        plain = self.field.shape.is_constant and self.is_stationary and self.cell.resolution is None
         costly = nodes > _FEW_NODES and nodes * math.prod(self.frame.box) > _MANY_DRAWS
-        return plain and costly and nodes * math.prod(self.frame.stencil) <= thinning.MOST_VALUES / 4
+        return self._is_plain and costly and nodes * math.prod(self.frame.stencil) <= thinning.MOST_VALUES / 4
 
     def _thinned(self, found: StencilScheme) -> StencilScheme:
         """The fit is to a finer scheme, whose error adds to its own."""
@@ -234,7 +238,7 @@ class GridPlan:
             offsets, measure = self.cell.sliced_nodes(precision, self.field.powers)
             if not 0 < len(measure) <= self._most_nodes:
                 return
-            yield from self._scheme(self.cell.stencils(offsets, measure), 1.0)
+            yield from self._scheme(self.cell.stencils(offsets, measure, self._is_plain), 1.0)
 
     @property
     def _growth(self) -> float:
@@ -318,6 +322,9 @@ class GridPlan:
     def _anchored_integrals(self) -> tuple[float, float]:
         """∫|f| and ∫f², summed over the anchors; NaN for one that does not matter or is infinite."""
         points, field = self.sites.at(self._anchors), self.field
+        if field.shape.is_constant and self.is_stationary:
+            variance = self.audit.wanted[np.equal(*self.audit.pairs)][0]
+            return variance / abs(field.integrand_range[0]), variance
         absolute = absolute_integrals(field, points).sum() if 1 in field.powers else math.nan
         return np.float64(absolute), np.float64(
             field.overlap(points, points).sum() if field.has_covariance else math.nan

@@ -44,6 +44,9 @@ class FieldIntegral(FieldGeometry):
         if sites.is_even and sites.size > 1:
             plan = GridPlan(self, sites, tolerance, resolution)
             options.append(Option(plan.build, plan.path_seconds, plan.setup_seconds, plan.is_exact))
+            if plan.is_exact:
+                yield from options
+                return
         if self.shape.dimension == 1 and self.shape.is_flat_in_space and not (resolution and resolution.spacing):
             sweep = Sweep(self, sites, tolerance, (resolution or Resolution()).edges)
             options.append(Option(sweep.build, sweep.path_seconds, sweep.setup_seconds))

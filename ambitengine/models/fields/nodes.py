@@ -1,6 +1,7 @@
 """The nodes of one grid cell: exact slices where the edges of the sets are few, and lattice rules elsewhere."""
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,8 +14,8 @@ from ambitengine.models.fields.shape import Shape
 from ambitengine.models.target import Resolution
 from ambitengine.numerics import quadrature
 from ambitengine.numerics.panels import Domain
+from ambitengine.sampling.frames import Frame, Stencils
 from ambitengine.sampling.lattice_rules import lattice
-from ambitengine.sampling.stencils import Frame, Stencils
 
 _MOST_SLICES = 48
 _UNEVEN = 2.0
@@ -25,6 +26,12 @@ def _distinct(phases: Array) -> Array:
     """Those inside (0, 1), without the repeats that rounding makes."""
     phases = np.sort(phases[(phases > 1e-11) & (phases < 1 - 1e-11)])
     return phases[np.diff(phases, prepend=-1) > 1e-11]
+
+
+def _trimmed(stencil: Array) -> Array:
+    """A stencil on a line without its empty margins."""
+    rows, columns = np.flatnonzero(stencil.any(axis=1)), np.flatnonzero(stencil.any(axis=0))
+    return stencil[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
 
 
 @dataclass(frozen=True)
@@ -65,8 +72,11 @@ class Cell:
         """How many of the volatility's cells it holds."""
         return math.prod(len(edges) + 1 for edges in self.volatility_edges)
 
-    def stencils(self, offsets: Array, measure: Array) -> Stencils:
-        """Of nodes with (axes, M) offsets. Nodes that nothing sees are dropped, and equal ones merged."""
+    def stencils(self, offsets: Array, measure: Array, across_cells: bool = False) -> Stencils:
+        """Of nodes with (axes, M) offsets. Nodes that nothing sees are dropped, and equal ones merged.
+
+        With `across_cells`, so are those whose stencils differ by a shift: the parts of a slice that spans two cells.
+        """
         constant, count = self.shape.is_constant, len(measure)
         step = max(1, 2**18 // math.prod(self.frame.stencil))
         values = np.empty((count, *self.frame.stencil), bool if constant else float)
@@ -78,8 +88,11 @@ class Cell:
         if not constant:
             return Stencils(offsets[:, kept], measure[kept], values if len(kept) == count else values[kept])
         parts = np.stack([np.searchsorted(*pair) for pair in zip(self.volatility_edges, offsets, strict=True)], axis=1)
-        groups: dict[bytes, int] = {}
-        keys = (np.packbits(flat[node]).tobytes() + parts[node].tobytes() for node in kept)
+        groups: dict[Hashable, int] = {}
+        patterns = (_trimmed(values[node]) if across_cells else values[node] for node in kept)
+        keys = (
+            (np.packbits(each).tobytes(), each.shape, *parts[node]) for each, node in zip(patterns, kept, strict=True)
+        )
         index = np.array([groups.setdefault(key, len(groups)) for key in keys], np.intp)
         total = np.bincount(index, measure[kept], len(groups))
         centres = quadrature.sum_by(index, offsets[:, kept] * measure[kept] / total[index], len(groups))

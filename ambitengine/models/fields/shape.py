@@ -82,10 +82,11 @@ class Shape:
         # A width that underflows has not closed.
         changes = changes[np.maximum(values[changes], values[changes + 1]) > 1e-150 * values.max(initial=0).clip(max=1)]
         low, high, opens = lags[changes], lags[changes + 1], values[changes] <= 0
-        for _ in range(54 if len(changes) else 0):
-            middle = low / 2 + high / 2
-            beyond = (self.half_width(middle) > 0) == opens
-            low, high = np.where(beyond, low, middle), np.where(beyond, middle, high)
+        each, shares = np.arange(len(changes)), np.linspace(0, 1, 129)[:, None]
+        for _ in range(8 if len(changes) else 0):
+            lags = np.where(shares < 1, low + (high - low) * shares, high)
+            beyond = np.argmax((self.half_width(lags) > 0) == opens, axis=0)
+            low, high = lags[beyond - 1, each], lags[beyond, each]
         return high
 
     @cached_property
