@@ -64,6 +64,28 @@ class GammaRates(Schema):
             scales=scales,
         )
 
+    def nodes(self, times: Array, precision: float) -> tuple[Array, Array]:
+        """Few values of rate·λ, with shares that add up to 1, that keep the correlations between sorted times.
+
+        It is the trapezoidal rule in log λ, whose error is the integrand's Fourier transform at 2π/step.
+        """
+        order, span = self.shape - 1, float(times[-1] - times[0]) / self.rate
+        steps = np.geomspace(5, 1e-4, 400)
+        aliased = special.loggamma(order + 2j * np.pi / steps).real - special.gammaln(order)
+        step = steps[np.argmax(aliased < math.log(precision / 4))]
+        # Rates too slow to move within the span are as one, and so are those too rare to matter.
+        slowest = max(min(precision / max(span, 1e-100), order), special.gammaincinv(order, precision / 100), 1e-60)
+        fastest = max(special.gammainccinv(order, precision / 100), slowest)
+        scaled = slowest * np.exp(step * np.arange(math.log(fastest / slowest) / step + 1))
+        shares = step * scaled * self.density(scaled)
+        moved = np.cumsum(shares * -np.expm1(-scaled * span))
+        lump = max(1, int(np.searchsorted(moved, precision / 2)))
+        kept = (np.arange(len(scaled)) >= lump) & (shares > precision / 20)
+        slow = max(float(shares[:lump] @ scaled[:lump]), 1e-60)
+        rest = max(1 - shares[lump:].sum(), shares[:lump].sum(), 1e-60)
+        shares = np.append(rest, shares[kept])
+        return np.append(slow / rest, scaled[kept]), shares / shares.sum()
+
 
 class DiscreteRates(Schema):
     """Finitely many rates: a sum of independent Ornstein–Uhlenbeck processes."""
@@ -178,30 +200,10 @@ class MixedOU(Integral):
                 for rate, share in zip(rates.values, rates.probabilities, strict=True)
                 if share
             ]
-        span = float(times[-1] - times[0])
-        lags = np.geomspace(np.diff(times).min(), span, 12)[:, None] / rates.rate if span else np.zeros((1, 1))
-
-        def density(_: Array, anchor: Array, offset: Array) -> Array:
-            return (1 + np.exp(-lags * (anchor + offset))) * rates.density(anchor + offset)
-
-        nodes = quadrature.rule(density, rates.domain(np.array([span])), precision)
-        scaled = nodes.anchor + nodes.offset
-        shares = nodes.weight * rates.density(scaled)
-        # Rates too slow to move within the span are as one, and shares too small to matter go to the others.
-        slow = scaled * span / rates.rate < precision
-        merged = (
-            [(max(np.average(scaled[slow], weights=shares[slow]), 1e-60), shares[slow].sum())]
-            if shares[slow].any()
-            else []
-        )
-        kept = [
-            *merged,
-            *(node for node in zip(scaled[~slow], shares[~slow], strict=True) if node[1] > precision / 100),
-        ]
-        unit = rates.mean_inverse / sum(share for _, share in kept)
+        scaled, shares = rates.nodes(times, precision)
         return [
-            Layer(float(share * unit * value / rates.rate), Exponential(rate=float(value / rates.rate)))
-            for value, share in kept
+            Layer(float(share * rates.mean_inverse * rate), Exponential(rate=float(rate)))
+            for rate, share in zip(scaled / rates.rate, shares, strict=True)
         ]
 
     def direct_scheme(self, sites: Sites, tolerance: float, resolution: Resolution | None) -> Option[Scheme]:
