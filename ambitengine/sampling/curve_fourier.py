@@ -84,7 +84,7 @@ class FourierSum(LatticeSum):
         budget.require(
             "the fourier method",
             seconds=modes * (lags + columns) * 6e-8 + modes * lags * columns * 1e-9,
-            seconds_per_path=modes * (steps.count + 1) * (2e-8 + columns * 1e-9),
+            seconds_per_path=steps.series_seconds(modes),
             floats=4.0 * columns * (modes + lags),
         )
         self.series, self.weights = series, series.weights(x)

@@ -17,6 +17,8 @@ from ambitengine.sampling.curve_nodes import Curve, gap_nodes, spread, step_node
 from ambitengine.sampling.curve_sums import VALUE_SECONDS, TimeSum, chunks
 from ambitengine.sampling.gaussian import FFT_SECONDS, PRODUCT_SECONDS
 
+_MANY_TERMS = 200
+
 
 @dataclass(frozen=True)
 class Steps:
@@ -56,6 +58,15 @@ class Steps:
     def count(self) -> int:
         return len(self.curve.timeline.times) + self.lead - 1
 
+    @property
+    def plain_seconds(self) -> float:
+        """For one path of the plain sum."""
+        return self.count**2 / 2 * self.curve.shape[1] * (1e-9 + len(self.offsets) * PRODUCT_SECONDS)
+
+    def series_seconds(self, terms: int) -> float:
+        """For one path of the Fourier method."""
+        return terms * (self.count + 1) * (3e-8 + self.curve.shape[1] * 1e-9)
+
     @cached_property
     def when(self) -> Array:
         """(nodes of a step, steps)."""
@@ -91,8 +102,9 @@ class LatticeSum(TimeSum):
         self.steps, self.curve = steps, steps.curve
         self.measure = np.concatenate([steps.measure.ravel(), steps.past_measure])
         self.when = np.concatenate([steps.when.ravel(), self.curve.timeline.times[0] - steps.past_lags])
-        # Methods that share cells must share these too: blocks of paths, and so a seed's noise, follow from them.
-        self.seconds = 3e-9 * len(self.measure) + 3 * FFT_SECONDS * self.curve.size
+        # Blocks of paths, and so a seed's noise, follow from the estimate, so the plain sum and the Fourier method must
+        # share one. Each also requires its own of the budget.
+        self.seconds = 3e-9 * len(self.measure) + min(steps.plain_seconds, steps.series_seconds(_MANY_TERMS))
         self.floats = (6 * len(self.curve.maturities) + 16) * steps.count
 
     def split(self, driver: Array) -> tuple[Array, Array]:
@@ -118,11 +130,7 @@ class LatticeSum(TimeSum):
     def _group(self) -> Array:
         return np.searchsorted(self.firsts, np.arange(len(self.steps.offsets)), side="right") - 1
 
-    def covariance(self, first: Array, second: Array) -> Array:
-        return self.curve.by_pairs(first, second, self.neighbours, self._pairs)
-
     def neighbours(self, rows: int, across: int) -> Array:
-        """The covariance of each site with the one `rows` times and `across` maturities on; each is 0 or 1."""
         count, ours, theirs = self.steps.count - rows, slice(len(self.heads) - across), slice(across, None)
         early, late = self.stencils[:, ours, :count], self.stencils[:, theirs, rows:]
         if self.curve.timeline.activity.constant is not None:
@@ -149,7 +157,7 @@ class LatticeSum(TimeSum):
                 total = total + (weight * other_weight)[:, None] * products[left]
         return total
 
-    def _pairs(self, first: Array, second: Array) -> Array:
+    def covariance(self, first: Array, second: Array) -> Array:
         (early, ours), (late, theirs) = self.curve.locate(first), self.curve.locate(second)
         total, backwards = np.zeros(len(first)), self._group_measure[:, ::-1]
         for pair, (seen, lag, i, j) in enumerate(zip(early + self.steps.lead, late - early, ours, theirs, strict=True)):
@@ -186,7 +194,8 @@ class _KernelSum(LatticeSum):
 
     def _finished(self, later_steps: Array, recent: Array, past: Array) -> Array:
         """Add each step's own nodes and the past to the (paths, maturities, steps) sums over the earlier steps."""
-        values = self.at_times(later_steps + _contract(self.heads, recent)).swapaxes(1, 2).copy()
+        later_steps += _contract(self.heads, recent)
+        values = self.at_times(later_steps).swapaxes(1, 2).copy()
         if len(self.past):
             if past.shape[1] == 1:
                 at_knots = np.tensordot(past[:, 0], self.past, 1)
@@ -214,10 +223,6 @@ class PlainLattice(_KernelSum):
     def __init__(self, steps: Steps) -> None:
         super().__init__(steps, np.arange(len(steps.offsets)), np.arange(max(steps.curve.shape[0], 2)))
 
-    @staticmethod
-    def path_seconds(steps: Steps) -> float:
-        return steps.count**2 / 2 * steps.curve.shape[1] * (2e-9 + 3 * len(steps.offsets) * PRODUCT_SECONDS)
-
     def apply(self, driver: Array) -> Array:
         recent, past = self.split(driver)
         values = np.zeros((len(driver), len(self.heads), self.steps.count))
@@ -233,15 +238,24 @@ class RollDown(_KernelSum):
     def __init__(self, steps: Steps, precision: float) -> None:
         super().__init__(steps, _groups(steps, precision), _knots(steps, precision))
         self.size = fft.next_fast_len(steps.count + self.curve.shape[0], real=True)
-        self.spectra = fft.rfft(self.stencils, self.size)
+        self.spectra = np.empty((*self.stencils.shape[:2], self.size // 2 + 1), complex)
+        for rows in chunks(len(self.heads), len(self.firsts) * self.size):
+            self.spectra[:, rows] = fft.rfft(self.stencils[:, rows], self.size)
+        self.seconds = 3e-9 * len(self.measure) + 3 * FFT_SECONDS * self.curve.size
         self.seconds += self.spectra.size * 4e-9 + self.past.size * 3 * PRODUCT_SECONDS
 
     def apply(self, driver: Array) -> Array:
         recent, past = self.split(driver)
-        spectrum = np.zeros((len(driver), *self.spectra.shape[1:]), complex)
-        for group, stencil in zip(np.split(recent, self.firsts[1:], axis=2), self.spectra, strict=True):
-            spectrum += fft.rfft(group.sum(axis=2), self.size) * stencil
-        return self._finished(fft.irfft(spectrum, self.size, overwrite_x=True)[..., : self.steps.count], recent, past)
+        groups = np.add.reduceat(recent, self.firsts, axis=2)
+        shared = fft.rfft(groups, self.size) if driver.shape[1] == 1 else None
+        values = np.empty((len(driver), len(self.heads), self.steps.count))
+        for rows in chunks(len(self.heads), 4 * len(driver) * self.size):
+            noise = fft.rfft(groups[:, rows], self.size) if shared is None else shared
+            spectrum = noise[:, :, 0] * self.spectra[0, rows]
+            for group in range(1, len(self.firsts)):
+                spectrum += noise[:, :, group] * self.spectra[group, rows]
+            values[:, rows] = fft.irfft(spectrum, self.size, overwrite_x=True)[..., : self.steps.count]
+        return self._finished(values, recent, past)
 
 
 def _groups(steps: Steps, precision: float) -> Array:

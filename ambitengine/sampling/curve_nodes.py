@@ -72,23 +72,10 @@ class Curve:
         near_spot = self.maturities[0] <= 1e-4 * (shortest if shortest < math.inf else 1)
         return not self.factor.time_kernel.smooth_at_zero or (near_spot and not self.factor.kernel.smooth_at_zero)
 
-    def by_pairs(
-        self, first: Array, second: Array, table: Callable[[int, int], Array], rest: Callable[[Array, Array], Array]
-    ) -> Array:
-        """A function of pairs of sites. On a grid, `table(i, j)` gives it between each site and the one i times and
-        j maturities on, for a site and its neighbours; `rest` gives it for other pairs."""
-        (times, columns), result = self.shape, np.empty(len(first))
-        left, apart = np.ones(len(first), bool), second - first
-        for rows, across in ((0, 0), (0, 1), (1, 0)) if self.scattered is None and self.size > 24 else ():
-            chosen = np.flatnonzero(apart == rows * columns + across)
-            chosen = chosen[second[chosen] % columns > 0] if across else chosen
-            if len(chosen):
-                whole = np.empty((times, columns))
-                whole[: times - rows, : columns - across] = table(rows, across)
-                result[chosen], left[chosen] = whole.ravel()[first[chosen]], False
-        if left.any():
-            result[left] = rest(first[left], second[left])
-        return result
+    def neighbours(self, rows: int, across: int) -> tuple[Array, Array]:
+        """On a grid, tables of the sites that have another `rows` times and `across` maturities on, and of those."""
+        index = np.arange(self.size).reshape(self.shape)
+        return index[: len(index) - rows, : index.shape[1] - across], index[rows:, across:]
 
 
 def spread(size: int, count: int) -> Array:

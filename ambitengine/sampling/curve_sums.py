@@ -23,6 +23,7 @@ class TimeSum(ABC):
     """Σ a(t − s, x)·driver(s) over nodes s."""
 
     method: str
+    curve: Curve
     measure: Array
     when: Array
     seconds: float
@@ -35,6 +36,11 @@ class TimeSum(ABC):
     @abstractmethod
     def covariance(self, first: Array, second: Array) -> Array:
         """Between sites (first ≤ second), for one driver whose variance is its node's measure."""
+
+    def neighbours(self, rows: int, across: int) -> Array:
+        """The covariance of each site of a grid with the one `rows` times and `across` maturities on, each 0 or 1."""
+        first, second = self.curve.neighbours(rows, across)
+        return self.covariance(first.ravel(), second.ravel()).reshape(first.shape)
 
 
 def chunks(count: int, width: float) -> Iterator[slice]:

@@ -1,11 +1,14 @@
 """Simulated curves against their laws, and the errors that their schemes report."""
 
+import math
+
 import numpy as np
 import pytest
 from scipy import integrate
 
 import ambitengine
 from ambitengine import FourierMethod, Refusal
+from ambitengine.models.curves.audit import Audit
 from ambitengine.models.sites import Sites
 from ambitengine.models.target import Target
 from tests.curves.test_laws import OU_FIELD, ROUGH, curve
@@ -57,7 +60,10 @@ def check_reported_error(integral, sites, scheme):
     realised, wanted = (response.T * measure) @ response, integral.overlap_matrix(sites)
     first, second = sites.audited_pairs()
     np.testing.assert_allclose(scheme.covariance(first, second), realised[first, second], atol=1e-9 * wanted.max())
-    assert scheme.error == pytest.approx(np.abs(realised - wanted)[first, second].max() / wanted.max(), abs=1e-7)
+    gaps = np.abs(realised - wanted) / wanted.max()
+    audited = [Audit(integral, scheme.curve, sites, 1e-3).pairs]
+    audited += [scheme.curve.neighbours(*move) for move in ((0, 0), (0, 1), (1, 0)) if sites.is_grid]
+    assert scheme.error == pytest.approx(max(gaps[pairs].max() for pairs in audited), abs=1e-7)
     return np.abs(realised - wanted).max() / wanted.max(), measure @ response
 
 
@@ -88,9 +94,25 @@ def test_the_fourier_method_has_the_covariance_that_it_reports(fields):
 @pytest.mark.parametrize("x", [0.07 * np.arange(30), np.linspace(0, 2, 30) ** 2])
 def test_the_audit_of_a_large_grid_agrees_with_quadrature(fields, x):
     integral, sites = curve(**fields).integral, Sites.grid(0.1 * np.arange(1, 61), x)
-    first, second = sites.audited_pairs()
-    found = integral.site_overlap(sites, first, second, 1e-7)[::37]
-    np.testing.assert_allclose(found, integral.overlap(sites.at(first[::37]), sites.at(second[::37])), atol=2e-5)
+    layout = integral.curve(sites)
+    for move, table in Audit(integral, layout, sites, 1e-3).tables.items():
+        first, second = layout.neighbours(*move)
+        wanted = integral.overlap(sites.at(first.ravel()[::37]), sites.at(second.ravel()[::37]))
+        np.testing.assert_allclose(np.broadcast_to(table, first.shape).ravel()[::37], wanted, atol=2e-5)
+
+
+def test_many_close_maturities_share_their_strips():
+    integral = curve(basis=NIG, maturity_kernel=exponential(0.5)).integral
+    sites = Sites.grid(np.array([0.5, 1]), np.linspace(0.5, 2.5, 2001))
+    scheme = next(integral.scheme_options(sites, Target(method="direct"), None)).build()
+    strips = scheme.strips
+    assert scheme.error <= 1e-3 and len(strips.measure) < 300
+
+    def third(place):
+        return (integral.loading.weight(place) * math.exp(-0.5 * abs(place - 1.234))) ** 3
+
+    wanted = integrate.quad(third, 0, min(integral.loading.extent, 200), points=[1.234])[0]
+    assert strips.values[734] ** 3 @ strips.measure == pytest.approx(wanted, rel=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import cast
 
@@ -12,11 +12,11 @@ from ambitengine import budget
 from ambitengine.arrays import Array
 from ambitengine.functions import AnyFunction, Constant, FunctionProduct
 from ambitengine.models.causal import CausalIntegral
+from ambitengine.models.curves.audit import Audit
 from ambitengine.models.curves.fourier import series_for
 from ambitengine.models.curves.law import CurveLaw
-from ambitengine.models.curves.loading import Loading
 from ambitengine.models.curves.scheme import CurveScheme, strips_for
-from ambitengine.models.curves.tables import FEW_SITES, for_tables, lattice_overlaps, neighbour_overlaps
+from ambitengine.models.curves.tables import for_tables
 from ambitengine.models.integral import Zero
 from ambitengine.models.sites import Sites
 from ambitengine.models.target import FourierMethod, Method, Resolution, Target
@@ -30,8 +30,6 @@ from ambitengine.sampling.sampler import ROUNDING, Mapped, Option, Sampler, refi
 from ambitengine.sampling.scheme import Scheme
 from ambitengine.sampling.timeline import Timeline
 
-_AUDIT_SHARE = 1e-4
-"""The model's own covariances are found to this share of the tolerance."""
 _MARGIN = 4
 """The rule in ξ, the rule in time and the sum over it share the tolerance."""
 
@@ -56,18 +54,8 @@ class CurveIntegral(CurveLaw):
             1e-11,
         )
 
-    def site_overlap(self, sites: Sites, first: Array, second: Array, tolerance: float = 1e-12) -> Array:
-        line, curve = replace(self.factorised, loading=Loading()), self.curve(sites)
-        on_lattice = tolerance > 1e-9 and sites.size > FEW_SITES and Steps.suit(curve)
-        tables = lattice_overlaps(curve, tolerance) if on_lattice and not (line.rolls or line.stationary_axes) else {}
-
-        def table(rows: int, across: int) -> Array:
-            return tables[rows, across] if tables else neighbour_overlaps(line, sites, tolerance, rows, across)
-
-        in_time = curve.by_pairs(first, second, table, lambda i, j: line.overlap(sites.at(i), sites.at(j)))
-        ends = (first[:1], second[:1]) if self.loading.is_shared else (first, second)
-        x = np.column_stack([curve.maturities[curve.locate(end)[1]] for end in ends])
-        return in_time * self.loading.integrate(x, lambda b: b[:1] * b[1:], 1e-11).value[0]
+    def site_overlap(self, sites: Sites, first: Array, second: Array) -> Array:
+        return self.overlap(sites.at(first), sites.at(second))
 
     def on_live_sites(self, sites: Sites, sampler_at: Callable[[Sites], Sampler]) -> Sampler:
         times, x = sites.coordinates
@@ -81,26 +69,6 @@ class CurveIntegral(CurveLaw):
 
     # Schemes.
 
-    def _audit(self, sites: Sites, tolerance: float) -> Callable[[CurveScheme], CurveScheme]:
-        """A function that measures a scheme's error, and writes it in."""
-        first, second = sites.audited_pairs()
-        wanted = (
-            self.site_overlap(sites, first, second, max(tolerance * _AUDIT_SHARE, 1e-12))
-            if self.has_covariance
-            else None
-        )
-        low, high = self.integrand_range
-
-        def audited(scheme: CurveScheme) -> CurveScheme:
-            scheme.error = math.nan
-            if wanted is not None:
-                gap = float(np.nan_to_num(np.abs(scheme.covariance(first, second) - wanted).max(), nan=math.inf))
-                scheme.error = gap / float(wanted.max()) if wanted.max() > 0 else 0.0
-            scheme.exact = low == high and scheme.error <= ROUNDING
-            return scheme
-
-        return audited
-
     def _refined(
         self,
         in_time: Callable[[Curve, float], TimeSum],
@@ -108,7 +76,8 @@ class CurveIntegral(CurveLaw):
         tolerance: float,
         resolution: Resolution | None,
     ) -> CurveScheme:
-        curve, audited = self.curve(sites, resolution), self._audit(sites, tolerance)
+        curve = self.curve(sites, resolution)
+        audited = Audit(self, curve, sites, tolerance)
         spacing = resolution.spacing[0] if resolution and resolution.spacing else math.inf
 
         def build(precision: float) -> CurveScheme:
@@ -121,29 +90,26 @@ class CurveIntegral(CurveLaw):
         if isinstance(target.method, FourierMethod):
             yield Option(partial(self._fourier, sites, target.method, target.tolerance, resolution), 0.0)
         elif target.method == "direct" and Steps.suit(self.curve(sites)):
-            yield Option(partial(self._plain_lattice, sites, target.tolerance, resolution), 0.0)
+            yield Option(partial(self._direct, sites, target.tolerance, resolution), 0.0)
         else:
             yield from super().scheme_options(sites, target, resolution)
 
-    def _plain_lattice(self, sites: Sites, tolerance: float, resolution: Resolution | None) -> Scheme:
-        def in_time(curve: Curve, precision: float) -> TimeSum:
-            steps = Steps.of(curve, precision)
-            budget.require("the plain sum", seconds_per_path=PlainLattice.path_seconds(steps))
-            return PlainLattice(steps)
+    def _plain_lattice(self, sites: Sites, tolerance: float, resolution: Resolution | None) -> CurveScheme:
+        return self._refined(lambda curve, within: PlainLattice(Steps.of(curve, within)), sites, tolerance, resolution)
 
-        return self._refined(in_time, sites, tolerance, resolution)
+    def _direct(self, sites: Sites, tolerance: float, resolution: Resolution | None) -> Scheme:
+        scheme = self._plain_lattice(sites, tolerance, resolution)
+        assert isinstance(scheme.in_time, PlainLattice)
+        budget.require("the plain sum", seconds_per_path=scheme.in_time.steps.plain_seconds)
+        return scheme
 
     def _fourier(self, sites: Sites, method: FourierMethod, tolerance: float, resolution: Resolution | None) -> Scheme:
         """On the cells of the direct method, so that one seed gives both the same noise."""
         series = series_for(self, self.curve(sites), method)
-        direct = self._refined(
-            lambda curve, within: PlainLattice(Steps.of(curve, within)), sites, tolerance, resolution
-        )
+        direct = self._plain_lattice(sites, tolerance, resolution)
         assert isinstance(direct.in_time, PlainLattice)
-        scheme = self._audit(sites, tolerance)(
-            CurveScheme(direct.curve, direct.strips, FourierSum(direct.in_time.steps, series))
-        )
-        scheme.exact = False
+        scheme = CurveScheme(direct.curve, direct.strips, FourierSum(direct.in_time.steps, series))
+        Audit(self, direct.curve, sites, tolerance)(scheme).exact = False
         return scheme
 
     def _node_count(self, curve: Curve) -> float:

@@ -269,8 +269,10 @@ class CurveLaw(SectionedIntegral):
     def cumulants(self, groups: Array, orders: Sequence[Order]) -> Estimate:
         return super().cumulants(groups, orders) if self.factorises else self.factorised.cumulants(groups, orders)
 
-    def overlap(self, first: Array, second: Array) -> Array:
-        return super().overlap(first, second) if self.factorises else self.factorised.overlap(first, second)
+    def overlap(self, first: Array, second: Array, tolerance: float = 1e-11) -> Array:
+        budget.require("the covariances", seconds=len(first) * self.pair_seconds)
+        pairs = np.stack([first, second], axis=1)
+        return self.factorised.integrate(pairs, lambda f: f[:1] * f[1:], max(tolerance, 1e-11)).value[0]
 
     def log_laplace(self, groups: Array, z: Array) -> Estimate:
         if self.basis.gaussian_moments is not None and not self.loading.is_flat:

@@ -104,11 +104,8 @@ class _Part(CurveIntegral):
         with np.errstate(over="ignore", invalid="ignore"):
             return Estimate.of(np.where((products == 0) | (seeds == 0), 0.0, products * seeds))
 
-    def overlap(self, first: Array, second: Array) -> Array:
+    def overlap(self, first: Array, second: Array, tolerance: float = 0) -> Array:
         return self._product_integral(np.stack([first, second], axis=1), np.ones((1, 2)))[0]
-
-    def site_overlap(self, sites: Sites, first: Array, second: Array, tolerance: float = 0) -> Array:
-        return self.overlap(sites.at(first), sites.at(second))
 
     def power_integral(self, sites: Sites, power: int) -> Array:
         return sites.tabulate(lambda at: self._product_integral(at[:, None], np.array([[power]]))[0], [0])

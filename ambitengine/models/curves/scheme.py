@@ -1,11 +1,13 @@
 """A curve's noise on strips of ξ times nodes in time, summed over the strips first and then over time."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from ambitengine import budget
 from ambitengine.arrays import Array
+from ambitengine.functions.measures import lengths_of
 from ambitengine.models.curves.law import CurveLaw
 from ambitengine.models.curves.loading import Strips
 from ambitengine.sampling.curve_nodes import Curve
@@ -31,6 +33,11 @@ class CurveScheme(PairedScheme):
         if values.size == 1:
             drawn *= values.item()
         return self.in_time.apply(drawn if values.size == 1 else values @ drawn)
+
+    def neighbours(self, rows: int, across: int) -> Array:
+        values, table = self.strips.values, self.in_time.neighbours(rows, across)
+        shift = across if len(values) > 1 else 0
+        return table * ((values[: len(values) - shift] * values[shift:]) @ self.strips.measure)
 
     def covariance(self, first: Array, second: Array) -> Array:
         values, measure = self.strips.values, self.strips.measure
@@ -60,8 +67,17 @@ def strips_for(law: CurveLaw, maturities: Array, precision: float, spacing: floa
 
 
 def _placed_strips(law: CurveLaw, x: Array, precision: float, spacing: float) -> Strips:
+    """Strips that end at the maturities; or at some of them, if they lie closer than the precision can tell."""
+    loading, ends = law.loading, x
+    if not loading.maturity_kernel.asymptote("zero").grows and math.isfinite(np.ptp(loading.range)):
+        width = math.sqrt(precision) * min(lengths_of([loading.maturity_kernel]))
+        ends = np.union1d(x[np.unique(np.floor((x - x[0]) / width), return_index=True)[1]], x[-1:])
     # The probe adds up the maturities, each of which must be right by itself.
-    return law.loading.rule(x, law._probe(len(x)), precision / len(x), spacing)
+    strips = loading.rule(ends, law._probe(len(ends)), precision / len(ends), spacing)
+    if len(ends) == len(x):
+        return strips
+    budget.require("the loadings", floats=4.0 * len(x) * len(strips.measure))
+    return replace(strips, values=loading.at(x[:, None], strips.position, np.zeros(1)))
 
 
 def _gaussian_strips(law: CurveLaw, x: Array, precision: float) -> Strips:
@@ -70,8 +86,13 @@ def _gaussian_strips(law: CurveLaw, x: Array, precision: float) -> Strips:
         factor = np.sqrt(law.loading.integrate(x[None], np.square, 1e-12).value)
     else:
         fine = _placed_strips(law, x, precision, math.inf)
-        budget.require("the loadings", seconds=fine.values.size * len(x) * PRODUCT_SECONDS, floats=4.0 * len(x) ** 2)
-        factor = Factored((fine.values * fine.measure) @ fine.values.T).factor.T
+        scaled, rank = fine.values * np.sqrt(fine.measure), min(fine.values.shape)
+        budget.require("the loadings", seconds=2 * scaled.size * rank * PRODUCT_SECONDS, floats=4.0 * rank * len(x))
+        if rank == len(x):
+            factor = Factored(scaled @ scaled.T).factor.T
+        else:
+            variances, modes = np.linalg.eigh(scaled.T @ scaled)
+            factor = scaled @ modes[:, variances >= 1e-13 * variances.max(initial=0)]
     return Strips(np.ones(factor.shape[1]), factor, np.zeros(factor.shape[1]))
 
 

@@ -2,9 +2,8 @@
 
 import math
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from fractions import Fraction
-from functools import partial
 
 import numpy as np
 
@@ -12,12 +11,8 @@ from ambitengine.arrays import Array
 from ambitengine.models.curves.law import CurveLaw
 from ambitengine.models.sites import Sites
 from ambitengine.numerics.interpolation import at_many
-from ambitengine.sampling.curve_lattice import PlainLattice, Steps
-from ambitengine.sampling.curve_nodes import Curve
-from ambitengine.sampling.curve_sums import chunks
 
 FEW_SITES = 500
-_FEW_DATES = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +45,7 @@ class RollingGrid(Sites):
             return np.append(0, np.cumsum(function(pieces) if len(pieces) else []))[place[1:]]
 
         kinks = self.start - x[0] + np.array(self.knots)
-        values = (accumulated(dates) if len(dates) <= _FEW_DATES else at_many(accumulated, dates, tolerance, kinks))[
-            order
-        ]
+        values = at_many(accumulated, dates, tolerance, kinks)[order]
         table[early:] = values[len(x) :][index] - values[: len(x)]
         return table
 
@@ -74,39 +67,3 @@ def for_tables(law: CurveLaw, sites: Sites) -> Sites:
     if law.rolls and law.start > -math.inf and sites.is_grid and sites.size > FEW_SITES:
         return RollingGrid(sites.coordinates, True, sites.steps, law.start, law.kernel.knots)
     return sites
-
-
-def lattice_overlaps(curve: Curve, precision: float) -> dict[tuple[int, int], Array]:
-    """∫ a·a′ between neighbours at evenly spaced times, by a fine rule that all of them share."""
-    steps, (times, columns) = Steps.of(curve, precision), curve.shape
-    tables = {(0, 0): np.empty((times, columns)), (0, 1): np.empty((times, columns - 1))}
-    tables[1, 0] = np.empty((times - 1, columns))
-    for some in chunks(columns, (len(steps.offsets) * steps.count + len(steps.past_lags) * times) / 8):
-        wider = slice(some.start, some.stop + 1)
-        lattice = PlainLattice(replace(steps, curve=replace(curve, maturities=curve.maturities[wider])))
-        for (rows, across), table in tables.items():
-            table[:, some if across else wider] = lattice.neighbours(rows, across)
-    return tables
-
-
-def neighbour_overlaps(law: CurveLaw, sites: Sites, tolerance: float, rows: int, across: int) -> Array:
-    """∫ f·f′ between each site of a grid and the one `rows` times and `across` maturities on."""
-    (times, x), moves = sites.coordinates, (rows, across)
-    shifts = [step if move else 0.0 for step, move in zip(sites.steps, moves, strict=True)]
-    if shifts[0] is not None and shifts[1] is not None:
-        earlier = for_tables(law, Sites((times[: len(times) - rows], x[: len(x) - across]), True, sites.steps))
-        shift = np.array(shifts)
-        return earlier.tabulate(lambda at: law.overlap(at, at + shift), law.stationary_axes, law.kinks, tolerance)
-    uneven = sites.coordinates[across]
-    other, breaks = sites.coordinates[1 - across], law.kinks if across else None
-    if across and law.stationary_axes:
-        other = other[:1]
-    table = at_many(partial(_across_gaps, law, uneven, across), other, tolerance, breaks)
-    return table if across else table.T
-
-
-def _across_gaps(law: CurveLaw, uneven: Array, axis: int, other: Array) -> Array:
-    """(other, gaps) overlaps between neighbours on an uneven axis, at these coordinates on the other."""
-    points = np.empty((len(other), len(uneven), 2))
-    points[:, :, axis], points[:, :, 1 - axis] = uneven, other[:, None]
-    return law.overlap(points[:, :-1].reshape(-1, 2), points[:, 1:].reshape(-1, 2)).reshape(len(other), -1)
