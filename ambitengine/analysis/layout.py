@@ -108,9 +108,10 @@ def lay_out(model: Model, grid: GridLike | None, points: PointsLike | None) -> L
         given[name] = coordinates = (
             axis.coordinates() if isinstance(axis, Axis) else np.array(axis, float).reshape(len(axis))
         )
-        _require_in_range(model, name, coordinates, f"/grid/{name}", not isinstance(axis, Axis))
-        order = None
-        if not (coordinates[1:] > coordinates[:-1]).all():
+        listed, order = not isinstance(axis, Axis), None
+        # An even axis has checked that it rises and where it ends.
+        _require_in_range(model, name, coordinates if listed else coordinates[:1], f"/grid/{name}", listed)
+        if listed and not (coordinates[1:] > coordinates[:-1]).all():
             if model.counts_cells:
                 raise Refusal("these coordinates are the edges of cells, so they must increase", f"/grid/{name}")
             coordinates, order = np.unique(coordinates, return_inverse=True)

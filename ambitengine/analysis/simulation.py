@@ -4,6 +4,7 @@ import math
 import secrets
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -42,6 +43,17 @@ class Accuracy(Schema):
     A basis without a variance counts as if it had one. Null if the kernel is not square integrable."""
 
 
+def _finished(whole: bool, index: Array | None, values: Array) -> Array:
+    largest = max(values.max(), -values.min())
+    if not math.isfinite(largest):
+        raise Refusal(
+            "a simulated value is too large for floating point; use a smaller scale or lighter tails", "/model"
+        )
+    if whole and largest >= LARGEST_COUNT:
+        raise Refusal("a count has passed 2^53, where whole numbers are no longer exact; lower the mean", "/model")
+    return values if index is None else values[:, index]
+
+
 class Plan:
     """A model's sampler for some grid or points. Path i of a seed is the same however the paths are batched."""
 
@@ -53,18 +65,8 @@ class Plan:
         self.notes = (*sampler.notes, *notes)
         self.whole = model.support.whole
         self._model, self._layout = model, layout
-        self._sampler = Mapped(sampler, self._finish, math.prod(self.shape))
+        self._sampler = Mapped(sampler, partial(_finished, self.whole, layout.index), math.prod(self.shape))
         self.seconds_per_path = self._sampler.seconds
-
-    def _finish(self, values: Array) -> Array:
-        largest = max(values.max(), -values.min())
-        if not math.isfinite(largest):
-            raise Refusal(
-                "a simulated value is too large for floating point; use a smaller scale or lighter tails", "/model"
-            )
-        if self.whole and largest >= LARGEST_COUNT:
-            raise Refusal("a count has passed 2^53, where whole numbers are no longer exact; lower the mean", "/model")
-        return values if self._layout.index is None else values[:, self._layout.index]
 
     def draw(self, seed: int, paths: int = 1, first_path: int = 0) -> Array:
         """The (paths, *shape) values of the paths from `first_path` on."""

@@ -118,12 +118,18 @@ class Gamma(RisingJumps):
         return power_derivatives(Decimal(self.shape) / rate, Decimal(1), rate, count)
 
     def jumps(self, measure: float) -> Jumps:
-        """Bondesson's series, cut where what is left is below the rounding of L(A)."""
-        depth = min(draws.LOG_ROUNDING * (1 + 1 / max(self.shape * float(measure), 1e-3)), 700.0)
+        """Bondesson's series, cut where what is left is about 1e-13 of L(A) or less, but for one draw in 1e9."""
+        depth = min(-math.log(1e-13) - math.log(1e-9) / max(self.shape * float(measure), 1e-3), 700.0)
 
         def draw(rng: Rng, count: int) -> Array:
+            # The logarithm vectorises, and numpy's own exponential draws do not.
+            sizes, exponentials = rng.random((2, count))
+            sizes *= -depth
+            np.log(np.subtract(1, exponentials, out=exponentials), out=exponentials)
             with np.errstate(over="ignore", under="ignore"):
-                return np.exp(rng.uniform(-depth, 0, count)) * rng.standard_exponential(count) / self.rate
+                np.exp(sizes, out=sizes)
+                sizes *= np.abs(exponentials, out=exponentials)
+                return np.divide(sizes, self.rate, out=sizes)
 
         return Jumps(self.shape * depth, draw)
 

@@ -13,7 +13,7 @@ RARE = 1.0
 """Below this many events a cell, scattering the events is quicker than visiting the cells."""
 SMALL_SHAPE = 0.01
 LOG_UNDERFLOW = 745.0
-LOG_ROUNDING = 37.0
+_LOG_ROUNDING = 37.0
 _NORMAL_COUNTS = 1e8
 
 
@@ -104,7 +104,7 @@ def gamma(rng: Rng, form: Array, shape: tuple[int, ...]) -> Array:
 def _small_gamma(rng: Rng, form: Array, exponentials: Array) -> Array:
     logs = np.subtract(np.log1p(form / math.e), exponentials, out=exponentials)
     logs /= form
-    cells = np.flatnonzero(logs > -LOG_ROUNDING)
+    cells = np.flatnonzero(logs > -_LOG_ROUNDING)
     # As a square, because exp is several times slower where it underflows.
     logs *= 0.5
     values = np.exp(np.maximum(logs, -400.0, out=logs), out=logs)

@@ -171,7 +171,7 @@ class CausalIntegral(SectionedIntegral):
         return super().overlap(first, second) if known is None else known
 
     def lag_overlap(self, steps: Sequence[float], counts: tuple[int, ...]) -> Array:
-        known = self._overlap_at_lags(steps[0] * np.arange(counts[0]))
+        known = self._overlap_at_lags(steps[0] * np.arange(counts[0], dtype=float))
         return super().lag_overlap(steps, counts) if known is None else known
 
     def _sum_over_slices(self, times: Array, functional: Functional) -> Estimate:

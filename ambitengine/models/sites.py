@@ -67,7 +67,9 @@ class Axis(Schema):
         return (self.stop - self.start) / max(self.size - 1, 1)
 
     def coordinates(self) -> Array:
-        values = self.start + self.spacing * np.arange(self.size)
+        values = np.arange(self.size, dtype=float)
+        values *= self.spacing
+        values += self.start
         if self.stop is not None and abs(values[-1] - self.stop) <= 1e-9 * self.spacing:
             values[-1] = self.stop
         return values

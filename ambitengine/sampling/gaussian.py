@@ -21,6 +21,7 @@ FFT_SECONDS = 1.2e-8
 
 _LONGEST_PLAIN_TRANSFORM = 2**15
 _MODES_IN_CACHE = 2**15
+_FINE_TWISTS = 64
 
 
 def _require_finite(variances: Array) -> None:
@@ -110,29 +111,38 @@ class _Helix(_Torus):
         super().__init__(halves)
         [half] = halves
         self.rows = 2 * max(n for n in range(1, math.isqrt(half) // 4 + 3) if half % n == 0)
-        columns = 2 * half // self.rows
-        # exp(2πi·row·column/period), as the product of two small tables.
-        angles = 1j * np.pi / half * np.arange(self.rows // 2 + 1)[:, None]
-        coarse, fine = np.exp(angles * np.arange(0, columns, 64)), np.exp(angles * np.arange(64))
-        self.twist = (coarse[:, :, None] * fine[:, None]).reshape(len(angles), -1)[:, :columns]
+        self.columns = 2 * half // self.rows
+        angles = 1j * np.pi / half * np.arange(self.rows // 2 + 1)[:, None, None]
+        self.coarse = np.exp(angles * np.arange(0, self.columns, _FINE_TWISTS)[:, None])
+        self.fine = np.exp(angles * np.arange(_FINE_TWISTS))
+
+    def _twisted(self, modes: Array, rows: slice) -> Array:
+        """Times exp(2πi·row·column/period), in place. The factors come from two small tables."""
+        count = modes.shape[-1]
+        twist = self.coarse[rows, : math.ceil(count / _FINE_TWISTS)] * self.fine[rows]
+        return np.multiply(modes, twist.reshape(len(twist), -1)[:, :count], out=modes)
 
     def spectrum(self, covariance: Array) -> Array:
-        modes = fft.ihfft(
-            np.concatenate([covariance, covariance[-2:0:-1]]).reshape(self.rows, -1), axis=0, norm="forward"
-        )
-        modes *= self.twist
-        return fft.ifft(modes, norm="forward", overwrite_x=True).real.copy()
+        """The sequence is even and so is its spectrum real, which leaves half of the columns to the symmetry."""
+        halves = [
+            each.reshape(-1, self.columns)[:, : self.columns // 2 + 1] for each in (covariance[:-1], covariance[:0:-1])
+        ]
+        modes = fft.rfft(np.concatenate(halves), axis=0)
+        spectrum, count = np.empty((len(modes), self.columns)), max(4, _MODES_IN_CACHE // self.columns)
+        for first in range(0, len(modes), count):
+            rows = slice(first, first + count)
+            spectrum[rows] = fft.irfft(self._twisted(modes[rows].conj(), rows), self.columns, norm="forward")
+        return spectrum
 
     def covariance(self, spectrum: Array) -> Array:
         modes = self.across(spectrum[None].astype(complex), slice(None), ())
         return self.along(modes, (self.period[0] // 2 + 1,))[0] / self.period[0]
 
     def store(self, paths: int, shape: tuple[int, ...]) -> Array:
-        return np.empty((paths, *self.twist.shape), complex)
+        return np.empty((paths, self.rows // 2 + 1, self.columns), complex)
 
     def across(self, modes: Array, rows: slice, shape: tuple[int, ...]) -> Array:
-        modes = fft.ifft(modes, norm="forward", overwrite_x=True)
-        return np.multiply(modes, self.twist[rows], out=modes)
+        return self._twisted(fft.ifft(modes, norm="forward", overwrite_x=True), rows)
 
     def along(self, store: Array, shape: tuple[int, ...]) -> Array:
         return fft.irfft(store, axis=1, norm="forward").reshape(len(store), -1)[:, : shape[0]]

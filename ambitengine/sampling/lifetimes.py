@@ -11,26 +11,32 @@ from ambitengine.bases import Jumps
 from ambitengine.sampling.ranges import add_to_ranges
 from ambitengine.sampling.sampler import Sampler
 
-_STEP_SECONDS = 2.5e-8
-_JUMP_SECONDS = 5e-8
+_STEP_SECONDS = 1.5e-8
+_JUMP_SECONDS = 2.2e-8
 _WORK_PER_TILE = 2**15
-_GUIDES = 2**12
 
 
-class _Steps:
-    """A whole number from 1 with P(it is above k) = survival[k], by inversion through a guide table."""
+class _Lives:
+    """Whole numbers from 1 with P(above k) = survival[k] / survival[0], by inversion through a guide table."""
 
     def __init__(self, survival: Array) -> None:
-        self.below = 1 - np.minimum.accumulate(survival / survival[0]) if survival[0] > 0 else np.zeros(1)
-        self.guide = np.searchsorted(self.below, np.arange(_GUIDES + 1) / _GUIDES, side="right")
-        self.is_split = np.diff(self.guide) > 0
+        below = 1 - np.minimum.accumulate(survival / survival[0]) if survival[0] > 0 else np.zeros(1)
+        self.bits = min(15, 5 + len(below).bit_length())
+        self.below = below * 2**self.bits
+        ends = np.bincount(np.ceil(self.below).astype(np.intp), minlength=2**self.bits + 1)
+        self.guide = np.where(ends[1:] > 0, 0, np.cumsum(ends[:-1]))
+        """0 where the cell holds several answers."""
 
-    def draw(self, rng: Rng, count: int) -> Array:
-        chance = rng.random(count)
-        cell = (chance * _GUIDES).astype(np.intp)
-        steps, unsure = self.guide[cell], np.flatnonzero(self.is_split[cell])
-        steps[unsure] = np.searchsorted(self.below, chance[unsure], side="right")
-        return steps
+    def scatter(self, rng: Rng, mean: float, places: int) -> tuple[Array, Array]:
+        """A Poisson number at each place, of this mean: their places and lives. One uniform gives both."""
+        chance = rng.random(rng.poisson(mean * places))
+        chance *= places << self.bits
+        place = chance.astype(np.intp)
+        lives = self.guide.take(place & (2**self.bits - 1))
+        place >>= self.bits
+        unsure = np.flatnonzero(lives == 0)
+        lives[unsure] = np.searchsorted(self.below, chance[unsure] - (place[unsure] << self.bits), side="right")
+        return place, lives
 
 
 class Lifetimes(Sampler):
@@ -42,8 +48,8 @@ class Lifetimes(Sampler):
     def __init__(self, jumps: Jumps, shared: Array) -> None:
         self.jumps, self.count = jumps, len(shared) - 1
         strips = np.maximum(-np.diff(shared), 0)
-        self.at_start, self.each_step = jumps.rate * float(shared[0]), jumps.rate * float(strips[0])
-        self.residual, self.life = _Steps(shared[:-1]), _Steps(strips)
+        self.at_start, self.each_step = jumps.rate * float(shared[1]), jumps.rate * float(strips[0])
+        self.residual, self.life = _Lives(shared[1:]), _Lives(strips)
         self.work = self.count * (1 + self.each_step) + self.at_start
         self.seconds = self.path_seconds(jumps, self.count, float(shared[0]), float(strips[0]))
         self.floats = self.count + 8 * self.at_start
@@ -60,22 +66,24 @@ class Lifetimes(Sampler):
         return values
 
     def _fill(self, rng: Rng, values: Array) -> None:
-        """Tile by tile, so that the jumps in hand stay in the cache. `left` counts the steps of those carried on."""
+        """Tile by tile, so that the jumps in hand stay in the cache. A place in a tile is step·paths + path."""
         paths = len(values)
         tile = max(1, int(self.count * max(_WORK_PER_TILE, 2 * self.at_start) / self.work))
-        path = np.repeat(np.arange(paths), rng.poisson(self.at_start, paths))
-        left, sizes = self.residual.draw(rng, len(path)), self.jumps.draw(rng, len(path))
-        for first in range(0, self.count, tile):
+        carried = self._jumps(rng, self.residual, self.at_start, 1, paths)
+        for step in range(0, self.count, tile):
             budget.checkpoint()
-            width = min(tile, self.count - first)
-            unborn = int(first == 0)
-            fresh = np.repeat(np.arange(paths), rng.poisson(self.each_step * (width - unborn), paths))
-            born = rng.integers(unborn, max(width, unborn + 1), len(fresh))
-            stop = np.concatenate([left, born + self.life.draw(rng, len(fresh))])
-            born = np.concatenate([np.zeros(len(path), np.intp), born])
-            path, sizes = np.concatenate([path, fresh]), np.concatenate([sizes, self.jumps.draw(rng, len(fresh))])
-            row = path * width
-            summed = add_to_ranges(row + born, row + np.minimum(stop, width), sizes, paths * width)
-            values[:, first : first + width] = summed.reshape(paths, width)
-            alive = np.flatnonzero(stop > width)
-            path, left, sizes = path[alive], stop[alive] - width, sizes[alive]
+            width = min(tile, self.count - step)
+            fresh, size = self._jumps(rng, self.life, self.each_step, width, paths), width * paths
+            first, stop, sizes = map(np.concatenate, zip(carried, fresh, strict=True))
+            summed = add_to_ranges(first, np.minimum(stop, size), sizes, size, paths)
+            values[:, step : step + width] = summed.reshape(width, paths).T
+            if step + width < self.count:
+                alive = np.flatnonzero(stop >= size + paths)
+                carried = first[alive] % paths, stop[alive] - size, sizes[alive]
+
+    def _jumps(self, rng: Rng, lives: _Lives, mean: float, steps: int, paths: int) -> tuple[Array, Array, Array]:
+        """The place at which each is first seen, the one at which it is gone, and its size."""
+        first, stop = lives.scatter(rng, mean, steps * paths)
+        stop *= paths
+        stop += first
+        return first, stop, self.jumps.draw(rng, len(first))

@@ -27,8 +27,8 @@ class RunningSums:
         return sums
 
 
-def add_to_ranges(first: Array, stop: Array, amounts: Array, size: int) -> Array:
-    """An array of `size` zeros with each amount added to [first, stop).
+def add_to_ranges(first: Array, stop: Array, amounts: Array, size: int, stride: int = 1) -> Array:
+    """An array of `size` zeros with each amount added to [first:stop:stride]. The stride divides the size.
 
     Amounts go in and come out of a difference array as 64-bit integers, so nothing is left behind. Digits below the
     integers' unit take further rounds, for as long as they could matter to the smallest sum.
@@ -43,7 +43,7 @@ def add_to_ranges(first: Array, stop: Array, amounts: Array, size: int) -> Array
         changes = np.zeros(size + 1, np.int64)
         np.add.at(changes, first, digits)
         np.subtract.at(changes, stop, digits)
-        total += np.cumsum(changes[:-1]) * unit
+        total += np.cumsum(changes[:-1].reshape(-1, stride), axis=0).ravel() * unit
         if np.abs(total).min() > 1e12 * unit:
             break
         amounts = amounts - digits * unit

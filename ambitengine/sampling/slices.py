@@ -11,6 +11,7 @@ from ambitengine.sampling.ranges import RunningSums
 from ambitengine.sampling.sampler import Sampler
 
 _SUM_SECONDS = 1.2e-8
+_MILD_KURTOSIS = 12
 
 
 class Slices(Sampler):
@@ -57,6 +58,9 @@ class Chords(Sampler):
         self.windows = [(int(length), float(bend)) for length, bend in zip(knots[1:], bends, strict=True) if bend > 0]
         self.common = max(float(shared[-1]), 0.0)
         self.exact = self.error <= 1e-13
+        variance = basis.cumulant(2)
+        self.is_mild = basis.cumulant(4) <= _MILD_KURTOSIS * variance * variance * shared[0] < math.inf
+        """No value dwarfs the others, so all the windows can share one plain running sum."""
         self.seconds = 1e-8 + sum(
             (self.count + length) * (basis.draw_seconds(bend) + _SUM_SECONDS) for length, bend in self.windows
         )
@@ -67,12 +71,16 @@ class Chords(Sampler):
         return min(count, 1 / math.sqrt(tolerance)) * 1.3 * count * (basis.draw_seconds(area / count) + _SUM_SECONDS)
 
     def draw(self, rng: Rng, paths: int) -> Array:
-        values = np.repeat(self.basis.sample(rng, self.common, (paths, 1)), self.count, axis=1)
+        values, common = np.zeros((paths, self.count)), self.basis.sample(rng, self.common, (paths, 1))
         for length, measure in self.windows:
             budget.checkpoint()
-            sums = RunningSums(self.basis.sample(rng, measure, (paths, self.count + length - 1)))
-            values += sums.between(slice(self.count), slice(length, None))
-        return values
+            noise = self.basis.sample(rng, measure, (paths, self.count + length - 1))
+            if self.is_mild:
+                values[:, 0] += noise[:, :length].sum(axis=1)
+                values[:, 1:] += noise[:, length:] - noise[:, : self.count - 1]
+            else:
+                values += RunningSums(noise).between(slice(self.count), slice(length, None))
+        return common + (np.cumsum(values, axis=1) if self.is_mild else values)
 
 
 def _chord_knots(shared: Array, tolerance: float) -> tuple[Array, float]:

@@ -21,22 +21,22 @@ from ambitengine.sampling.sampler import Sampler
 
 Result = TypeVar("Result")
 
-_FIRST_BLOCK_SECONDS = 1e-3
-_FULL_BLOCK_SECONDS = 0.03
+_FIRST_BLOCK_SECONDS = 2e-3
+_BLOCKS_OF_A_SIZE = 4
+_FULL_BLOCK_SECONDS = 0.12
 _FULL_BLOCK_FLOATS = 2**19
 _FULL_BLOCK_PATHS = 2**14
 
 
 @dataclass(frozen=True)
 class Block:
-    index: int
     first_path: int
     paths: int
 
 
 @dataclass(frozen=True)
 class Blocks:
-    """Blocks of `first`, `first`, 2·`first`, … paths up to `full`: one path is cheap and many are efficient."""
+    """Blocks that grow from `first` paths to `full`: one path is cheap, many are efficient, and few are wasted."""
 
     first: int
     full: int
@@ -50,10 +50,8 @@ class Blocks:
         return Blocks(min(full, _power_of_two(_FIRST_BLOCK_SECONDS / seconds)), full)
 
     def holding(self, path: int) -> Block:
-        if path < self.first:
-            return Block(0, 0, self.first)
-        size = min(self.full, _power_of_two(path))
-        return Block((size // self.first).bit_length() - 1 + path // size, path - path % size, size)
+        size = min(self.full, max(self.first, _power_of_two(path // _BLOCKS_OF_A_SIZE)))
+        return Block(path - path % size, size)
 
     def covering(self, first_path: int, paths: int) -> Iterator[Block]:
         path = first_path
@@ -67,8 +65,8 @@ def _power_of_two(at_most: float) -> int:
     return 1 << max(0, math.floor(at_most).bit_length() - 1)
 
 
-def stream(seed: int, block: int) -> Rng:
-    return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(block,))))
+def stream(seed: int, key: int) -> Rng:
+    return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(key,))))
 
 
 def cores() -> int:
@@ -89,7 +87,7 @@ def map_blocks(
     def run(block: Block) -> tuple[int, Result]:
         budget.checkpoint()
         with np.errstate(over="ignore", invalid="ignore"):
-            values = sampler.draw(stream(seed, block.index), block.paths)
+            values = sampler.draw(stream(seed, block.first_path), block.paths)
         row = block.first_path - first_path
         return min(paths, row + block.paths), reduce(max(row, 0), values[max(-row, 0) : paths - row])
 

@@ -40,7 +40,7 @@ def test_a_path_depends_on_its_seed_and_index_alone(basis):
 @given(st.integers(0, 5), st.integers(0, 5), st.integers(1, 3000))
 def test_blocks_tile_the_paths(first, more, paths):
     blocks = list(Blocks(2**first, 2 ** (first + more)).covering(0, paths))
-    assert [block.index for block in blocks] == list(range(len(blocks)))
+    assert blocks[-1].first_path + blocks[-1].paths <= max(1.25 * paths, paths + 2**first)
     assert [block.first_path for block in blocks] == np.cumsum([0, *(block.paths for block in blocks[:-1])]).tolist()
 
 
