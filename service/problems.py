@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from http import HTTPStatus
 from typing import Self
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, ValidationError
 
 from ambitengine.errors import NoFormula, OverLimit, Refusal, Stopped
 from service.limits import SETTING_OF_LIMIT
@@ -13,7 +13,7 @@ from service.settings import variable_name
 MEDIA_TYPE = "application/problem+json"
 CLIENT_GONE = 499
 """Seen only in logs and metrics, since nobody is left to read it."""
-REFUSALS = (Refusal, NoFormula, ArithmeticError)
+REFUSALS = (Refusal, NoFormula, ArithmeticError, ValidationError)
 """What the engine raises every time that it is given the same request."""
 EXPECTED = (*REFUSALS, MemoryError, Stopped)
 """What the engine may raise without being at fault."""
@@ -109,7 +109,8 @@ def as_problem(error: Exception, in_job: bool = False) -> Problem:
             return Problem.at(error.pointer, error.detail)
         case NoFormula():
             return Problem.at("/model", f"there is no formula for this, since {error}; simulate the model instead")
-        case ArithmeticError():
+        # The second is from a basis or function that the engine derived from the request's numbers.
+        case ArithmeticError() | ValidationError():
             detail = "the computation overflows or underflows double precision; rescale the parameters and coordinates"
             return Problem.at("", f"{detail} to be nearer to 1")
         case MemoryError():

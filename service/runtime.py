@@ -21,6 +21,7 @@ from service.limits import Limits
 from service.metrics import Metrics
 from service.operations.base import Operation
 from service.parsing import parse_json
+from service.plans import PLANS
 from service.problems import REFUSALS, as_problem
 from service.runner import Runner
 from service.settings import Settings
@@ -80,6 +81,7 @@ class Runtime:
         self.settings, self.metrics = settings, metrics
         self.limits = limits = Limits.of(settings)
         self.cache = open_cache(settings)
+        PLANS.max_bytes = settings.plan_cache_max_bytes
         self.jobs = Desk(settings, operations)
         self.computing = Runner("compute", settings.concurrency, settings.queue_size, limits, "queue_size")
         # Reading has threads of its own, so that refusals and cache hits never queue behind computations.

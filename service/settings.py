@@ -46,6 +46,8 @@ class Settings(BaseSettings):
     """How long a reply is kept."""
     cache_timeout_seconds: PositiveFloat = 0.5
     """How long a request waits for the store before it goes on without it."""
+    plan_cache_max_bytes: int = Field(default=256 * MIB, ge=0)
+    """The memory for planned samplers, which serve any seed; 0 keeps none."""
 
     max_body_bytes: PositiveInt = 16 * MIB
     """The largest request body."""

@@ -50,6 +50,10 @@ class Client:
         """A cascade's exponents of some `orders`."""
         return self._call("scaling", model=model, **request)
 
+    def shape(self, model: Any, **request: Any) -> results.Shape:
+        """The ambit sets and kernels, as seen from a `point`."""
+        return self._call("shape", model=model, **request)
+
     def price(self, model: Any, **request: Any) -> results.Prices:
         """The prices of `contracts`."""
         return self._call("price", model=model, **request)

@@ -119,6 +119,28 @@ class Scaling(Result):
     notes: tuple[str, ...]
 
 
+class Outline(Result):
+    name: str
+    lags: Array
+    lower: Array
+    upper: Array
+    whole: bool
+
+
+class Kernel(Result):
+    name: str
+    argument: str
+    at: Array
+    values: Array
+
+
+class Shape(Result):
+    across: str | None
+    sets: tuple[Outline, ...]
+    kernels: tuple[Kernel, ...]
+    notes: tuple[str, ...]
+
+
 class Greeks(Result):
     delta: float | None
     gamma: float | None
@@ -222,6 +244,7 @@ RESULTS: dict[str, type[Result]] = {
     "moments": Moments,
     "distribution": Distribution,
     "scaling": Scaling,
+    "shape": Shape,
     "price": Prices,
     "risk": Risk,
     "series": Series,

@@ -103,8 +103,7 @@ class Operation(Generic[RequestT, ReplyT]):
 
     def key(self, request: RequestT, format: Format) -> str:
         """The same for all spellings of a request, and different whenever the reply's bytes may be."""
-        identity = [VERSION, self.name, format.name, request]
-        return hashlib.sha256(orjson.dumps(identity, default=_fields_of, option=orjson.OPT_SORT_KEYS)).hexdigest()
+        return digest_of(VERSION, self.name, format.name, request)
 
     def work(self, request: RequestT) -> Work[ReplyT]:
         return self.plan(request) if self.plan else Work(_Whole(lambda: self.run(request)), lambda reply: reply)
@@ -113,6 +112,10 @@ class Operation(Generic[RequestT, ReplyT]):
         reply = self.run(request)
         refuse_infinities(reply)
         return write_json(reply) if format is Format.json else self.writers[format](request, reply)
+
+
+def digest_of(*identity: object) -> str:
+    return hashlib.sha256(orjson.dumps(identity, default=_fields_of, option=orjson.OPT_SORT_KEYS)).hexdigest()
 
 
 def _fields_of(schema: BaseModel) -> dict[str, Any]:

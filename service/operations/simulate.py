@@ -14,7 +14,8 @@ from ambitengine.schema import Count, Index, Probability, Schema
 from service import writers
 from service.formats import Content, Format
 from service.limits import Limits
-from service.operations.base import Operation, Work
+from service.operations.base import Operation, Work, digest_of
+from service.plans import PLANS
 from service.replies import Reply, Tensor, Vector
 from service.writers.dataset import Dataset, Outline
 
@@ -100,14 +101,8 @@ def _check(request: SimulateRequest, limits: Limits) -> None:
 def _plan(request: SimulateRequest) -> Work[SimulateReply]:
     assert request.seed is not None
     seed, paths, first_path = request.seed, request.paths, request.first_path
-    planned = plan(
-        request.model,
-        grid=request.grid,
-        points=request.points,
-        tolerance=request.tolerance,
-        method=request.method,
-        paths=paths,
-    )
+    given = {name: getattr(request, name) for name in ("model", "grid", "points", "tolerance", "method")}
+    planned = PLANS.get(digest_of(given), partial(plan, **given, paths=paths))
 
     def reply(notes: tuple[str, ...] = (), **fields: Any) -> SimulateReply:
         return SimulateReply(

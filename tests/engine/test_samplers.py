@@ -98,7 +98,7 @@ def test_the_joint_law_is_the_model_s(method, given, times):
     sampler = built(described, times, method)
     assert not sampler.error > 1e-3
     chosen = [0, 1, len(times) - 1]
-    values = draw_paths(sampler, 1, 0, 36_000, len(times))[:, chosen]
+    values = draw_paths(sampler, 1, 0, 40_000, len(times))[:, chosen]
     assert_joint_law(values, described, times[chosen])
     if described.tail_index > 4:
         assert_second_order(values, moments(described, times[chosen]))

@@ -164,3 +164,13 @@ def test_each_failure_of_a_computation_has_its_status(serve, problem):
     for response in (fail("memory"), fail("stopped")):
         assert problem(response, 503) and int(response.headers["retry-after"]) > 0
     assert "secret" not in str(problem(fail("bug"), 500))
+
+
+@pytest.mark.parametrize("route", ["shape", "moments", "simulate"])
+def test_a_part_derived_from_extreme_numbers_is_refused(client, problem, route):
+    basis = {"type": "gamma", "shape": 2, "rate": 3}
+    rates = {"time_rate": 1, "space_rate": 1e197, "boundary_rate": 1e-178}
+    model = {"type": "ou_field", "basis": basis, "boundary_basis": basis, **rates}
+    problem(
+        client.post(f"/v1/{route}", json={"model": model} | ({} if route == "shape" else {"points": [[0, 1]]})), 422
+    )

@@ -4,9 +4,6 @@ import { pretty } from "./text.js";
 
 const PYTHON_WORDS = new Map([[true, "True"], [false, "False"], [null, "None"]]);
 
-/** Those that take a request as it is. The client's `series` takes a path in place of base64. */
-const CLIENT_METHODS = ["simulate", "moments", "distribution", "scaling", "price", "risk", "statistics", "fit", "forecast"];
-
 const quoted = (text) => `'${text.replaceAll("'", "'\\''")}'`;
 
 /** The body goes in on standard input, since an argument may hold only 128 KiB. No line of JSON can end it early. */
@@ -23,7 +20,8 @@ export function curl(base, route, request, keyed) {
 export function python(base, route, request, keyed) {
   const scalar = (value) => PYTHON_WORDS.get(value) ?? JSON.stringify(value);
   const name = route.split("/").at(-1);
-  const hasMethod = CLIENT_METHODS.includes(name);
+  // The client's `series` takes a path in place of base64.
+  const hasMethod = name !== "series";
   const imports = [!hasMethod && "import json", keyed && "import os"].filter(Boolean);
   return [
     ...(imports.length ? [...imports, ""] : []),
