@@ -66,7 +66,7 @@ class Plan:
         self.whole = model.support.whole
         self._model, self._layout = model, layout
         self._sampler = Mapped(sampler, partial(_finished, self.whole, layout.index), math.prod(self.shape))
-        self.seconds_per_path = self._sampler.seconds
+        self.seconds_per_path = self._sampler.seconds + sampler.block_seconds / self.block_paths
 
     def draw(self, seed: int, paths: int = 1, first_path: int = 0) -> Array:
         """The (paths, *shape) values of the paths from `first_path` on."""

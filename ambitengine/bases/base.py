@@ -216,6 +216,10 @@ class Basis(Schema):
     def draw_seconds(self, measure: float) -> float:
         """The estimated time of one draw on a set of this measure."""
 
+    def call_seconds(self, measure: float | Array) -> float:
+        """The estimated time of a call of `sample`, besides its draws."""
+        return self.draw_seconds(1.0) * (5000 if np.ndim(measure) else 1000)
+
     @property
     def sampling_error(self) -> float:
         """A bound on the gap between the distribution function of `sample` and the true one; 0 if exact."""

@@ -71,6 +71,11 @@ class Function(Schema):
         return ()
 
     @property
+    def frequencies(self) -> frozenset[float]:
+        """Of the waves whose sum it is, with amplitudes that do not oscillate. A hint: it may leave some out."""
+        return frozenset([1 / period for period in self.periods] or [0.0])
+
+    @property
     def smooth_at_zero(self) -> bool:
         """False if a fractional or negative power of u enters, which quadrature must grade towards."""
         return True

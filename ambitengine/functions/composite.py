@@ -30,6 +30,7 @@ from ambitengine.schema import Real
 
 MAX_KNOTS = 100_000
 MAX_TERMS = 64
+_MOST_FREQUENCIES = 32
 
 
 class Table(Function):
@@ -73,6 +74,10 @@ class Table(Function):
         return self.x
 
 
+def _fewest(frequencies: set[float]) -> frozenset[float]:
+    return frozenset(sorted(frequencies)[:_MOST_FREQUENCIES])
+
+
 class _Combination(Function):
     terms: Annotated[tuple["AnyFunction", ...], Field(min_length=1, max_length=MAX_TERMS)]
     """The functions to combine."""
@@ -114,6 +119,10 @@ class FunctionSum(_Combination):
         # What is left of terms that cancel is rounding, which an infinite range would integrate to something large.
         return np.where(np.abs(total) < 4 * np.finfo(float).eps * size, 0.0, total)
 
+    @property
+    def frequencies(self) -> frozenset[float]:
+        return _fewest({frequency for term in self.terms for frequency in term.frequencies})
+
     def asymptote(self, end: End) -> Asymptote:
         asymptotes = [term.asymptote(end) for term in self.terms]
         leading = max(asymptotes, key=lambda asymptote: asymptote.order)
@@ -154,6 +163,13 @@ class FunctionProduct(_Combination):
             return product
         # A factor that has underflowed outweighs one that has overflowed.
         return np.where((np.array(values) == 0).any(axis=0) & (u != 0), 0.0, product)
+
+    @property
+    def frequencies(self) -> frozenset[float]:
+        def beats(first: frozenset[float], second: frozenset[float]) -> frozenset[float]:
+            return _fewest({abs(one + sign * other) for one in first for other in second for sign in (1, -1)})
+
+        return reduce(beats, (term.frequencies for term in self.terms))
 
     def asymptote(self, end: End) -> Asymptote:
         return reduce(mul, (term.asymptote(end) for term in self.terms))

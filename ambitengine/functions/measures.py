@@ -8,9 +8,10 @@ import numpy as np
 from ambitengine.arrays import Array
 from ambitengine.functions.base import Function
 from ambitengine.numerics.panels import Domain
-from ambitengine.numerics.quadrature import integrate
+from ambitengine.numerics.quadrature import TOLERANCE, gauss_legendre, integrate
 
 _GROUPS_AT_ONCE = 2**14
+_FEW_RANGES = 64
 _RUNGS_PER_DECADE = 40
 
 
@@ -38,12 +39,30 @@ def integral(function: Function, low: Array, high: Array) -> Array:
     """∫ function from each `low` to each `high`."""
     if function.constant is not None:
         return function.constant * (high - low)
-    pieces = [np.zeros(0)]
+    result = np.empty(len(low))
     for first in range(0, len(low), _GROUPS_AT_ONCE):
-        rows = slice(first, first + _GROUPS_AT_ONCE)
-        domain = domain_of([function], low[rows], high[rows])
-        pieces.append(integrate(lambda _, anchor, offset: function(anchor + offset)[None], domain).value[0])
-    return np.concatenate(pieces)
+        rows = np.arange(first, min(first + _GROUPS_AT_ONCE, len(low)))
+        if len(rows) > _FEW_RANGES:
+            result[rows] = _over_short_ranges(function, low[rows], high[rows])
+            rows = rows[np.isnan(result[rows])]
+        if len(rows):
+            domain = domain_of([function], low[rows], high[rows])
+            result[rows] = integrate(lambda _, anchor, offset: function(anchor + offset)[None], domain).value[0]
+    return result
+
+
+def _over_short_ranges(function: Function, low: Array, high: Array) -> Array:
+    """By two Gauss rules, where they agree and no feature can hide between their nodes; NaN elsewhere."""
+    with np.errstate(all="ignore"):
+        centre, half, knots = high / 2 + low / 2, (high - low) / 2, np.array(function.knots)
+        rough, fine = (
+            function(centre[:, None] + half[:, None] * abscissae) @ weights * half
+            for abscissae, weights in map(gauss_legendre, (4, 5))
+        )
+        settled = np.abs(fine - rough) <= TOLERANCE * np.abs(fine)
+        settled &= half <= min((*function.scales, *function.periods), default=math.inf) / 2
+    settled &= np.searchsorted(knots, low, side="right") >= np.searchsorted(knots, high)
+    return np.where(settled & (function.smooth_at_zero | (low > half)), fine, np.nan)
 
 
 def lag_ladder(functions: Sequence[Function], low: float, high: float) -> Array:

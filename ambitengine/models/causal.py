@@ -104,6 +104,10 @@ class CausalIntegral(SectionedIntegral):
         return time_kinks([self.kernel, self.height], self.activity, self.start)
 
     @property
+    def frequencies(self) -> frozenset[float]:
+        return self.activity.frequencies
+
+    @property
     def lag_kinks(self) -> Array:
         knots = np.unique([0.0, *self.kernel.knots, *self.height.knots])
         return np.abs(knots[:, None] - knots[:: len(knots) ** 2 // _MAX_KINKS + 1]).ravel()

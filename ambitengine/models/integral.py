@@ -75,6 +75,11 @@ class Integral(Latent):
         """Lags in time near which the covariance may change abruptly."""
         return None
 
+    @property
+    def frequencies(self) -> frozenset[float]:
+        """Of the seasons in the measure, which every integral then shares as a function of time."""
+        return frozenset()
+
     # The law.
 
     def require_exists(self) -> None:
@@ -173,6 +178,7 @@ class Integral(Latent):
             lambda points: self.integrate(points[:, None], lambda f: f**power).value[0],
             self.stationary_axes,
             self.kinks,
+            frequencies=self.frequencies,
         )
 
     def overlap(self, first: Array, second: Array) -> Array:
@@ -211,7 +217,10 @@ class Integral(Latent):
         for lag in (0, 1) if step is not None else (0,):
             rows = np.flatnonzero(second - first == lag)
             along = at_many(
-                partial(self._overlap_later, lag * (step or 0)), times[: len(times) - lag], breaks=self.kinks
+                partial(self._overlap_later, lag * (step or 0)),
+                times[: len(times) - lag],
+                breaks=self.kinks,
+                frequencies=self.frequencies,
             )
             result[rows], left[rows] = along[first[rows]], False
         result[left] = self.overlap(times[first[left], None], times[second[left], None])

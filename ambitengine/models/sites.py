@@ -179,11 +179,12 @@ class Sites:
         constant_along: Collection[int],
         breaks: Array | None = None,
         tolerance: float = 1e-12,
+        frequencies: Collection[float] = (),
     ) -> Array:
         """A costly function of (B, D) points at every site, shaped to broadcast to `shape`.
 
         It is evaluated once along the axes that it does not depend on, and interpolated along the others where that
-        saves work. `breaks` are times near which it may change abruptly.
+        saves work. `breaks` are times near which it may change abruptly, and `frequencies` those of its seasons.
         """
         varying = [axis for axis in range(len(self.coordinates)) if axis not in constant_along]
         if not self.is_grid and len(varying) > 1:
@@ -201,7 +202,8 @@ class Sites:
                 found = along(np.column_stack([np.tile(known, (len(values), 1)), values.repeat(len(known))]))
                 return found.reshape(len(values), len(known), *found.shape[1:])
 
-            return at_many(extended, axes[axis], tolerance, None if axis else breaks).swapaxes(0, 1)
+            in_time = (None, ()) if axis else (breaks, frequencies)
+            return at_many(extended, axes[axis], tolerance, *in_time).swapaxes(0, 1)
 
         table = along(np.zeros((1, 0)))[0]
         if self.is_grid:

@@ -1,6 +1,6 @@
 """An expensive, mostly smooth function at very many arguments, from its values at few."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -13,15 +13,22 @@ _ABSCISSAE = chebyshev.chebpts2(_DEGREE + 1)
 _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_ABSCISSAE, _DEGREE))
 _FEW = 48
 _IN_CACHE = 2**13
+_NODES_A_CYCLE = 64
+"""About what polynomials need."""
+_OSCILLATING_NOISE = 5e-11
 
 
 def at_many(
-    function: Callable[[Array], Array], x: Array, tolerance: float = 1e-12, breaks: Array | None = None
+    function: Callable[[Array], Array],
+    x: Array,
+    tolerance: float = 1e-12,
+    breaks: Array | None = None,
+    frequencies: Collection[float] = (),
 ) -> Array:
     """`function(x)` for sorted x, to about `tolerance` of its largest value, by piecewise Chebyshev interpolation.
 
     The function may give an array for each argument, along further axes. Kinks are found unaided; `breaks` is for
-    features so narrow that they could hide between nodes.
+    features so narrow that they could hide between nodes. Waves of the given `frequencies` cost nothing extra.
     """
     few = _FEW if tolerance < 1e-9 else _DEGREE + 1
     if len(x) <= 3 * few:
@@ -32,13 +39,20 @@ def at_many(
     first, last = edges[:-1], edges[1:]
     result, size = np.empty((0, 0)), 0.0
     shape: tuple[int, ...] = ()
+    waves = np.array(sorted(set(frequencies) - {0.0}))
     while len(first):
         budget.checkpoint()
+        for piece in range(len(first)) if len(waves) and result.size else ():
+            rows = slice(first[piece], last[piece])
+            if _fit_waves(function, x[rows], waves, tolerance, result[rows]):
+                last[piece] = first[piece]
         short = last - first <= few
         direct = np.concatenate([np.arange(0), *map(np.arange, first[short], last[short])])
         first, last = first[~short], last[~short]
         centre, radius = x[last - 1] / 2 + x[first] / 2, x[last - 1] / 2 - x[first] / 2
         nodes = np.clip(centre[:, None] + radius[:, None] * _ABSCISSAE, x[first, None], x[last - 1, None])
+        if not len(direct) + len(first):
+            break
         found = function(np.concatenate([x[direct], nodes.ravel()]))
         values = found.reshape(len(found), -1)
         if not result.size:
@@ -67,3 +81,33 @@ def at_many(
 def _evaluate(series: Array, z: Array, out: Array) -> None:
     for first in range(0, len(z), _IN_CACHE):
         out[first : first + _IN_CACHE] = chebyshev.chebvander(z[first : first + _IN_CACHE], len(series) - 1) @ series
+
+
+def _fit_waves(function: Callable[[Array], Array], x: Array, waves: Array, tolerance: float, out: Array) -> bool:
+    """Fill `out` if waves with steady, or else slowly changing, amplitudes pass through thrice as many values."""
+    centre, radius = x[-1] / 2 + x[0] / 2, x[-1] / 2 - x[0] / 2
+
+    def terms(at: Array, degree: int) -> Array:
+        angles = 2 * np.pi * waves * (at[:, None] - centre)
+        carriers = np.column_stack([np.ones(len(at)), np.cos(angles), np.sin(angles)])
+        return (carriers[:, None] * chebyshev.chebvander((at - centre) / radius, degree)[..., None]).reshape(
+            len(at), -1
+        )
+
+    for degree in (0, _DEGREE):
+        count = max(2 * _DEGREE, 3 * (degree + 1) * (2 * len(waves) + 1))
+        if 2 * count > min(len(x), _NODES_A_CYCLE * 2 * radius * waves[-1]):
+            return False
+        # Jittered, so that no wave can keep step with the nodes.
+        shares = (np.arange(count) + np.random.default_rng(0).random(count)) / count
+        nodes = np.concatenate([x[:1], centre - radius * np.cos(np.pi * shares), x[-1:]]).clip(x[0], x[-1])
+        values, design = function(nodes).reshape(len(nodes), -1), terms(nodes, degree)
+        if not np.isfinite(values).all():
+            return False
+        weights = np.linalg.lstsq(design, values, 1e-13)[0]
+        allowed = max(tolerance, _OSCILLATING_NOISE) + 1e-14 * waves[-1] * np.abs(nodes).max()
+        if np.abs(design @ weights - values).max() <= allowed * np.abs(values).max():
+            for first in range(0, len(x), _IN_CACHE):
+                out[first : first + _IN_CACHE] = terms(x[first : first + _IN_CACHE], degree) @ weights
+            return True
+    return False

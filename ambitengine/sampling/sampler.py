@@ -23,6 +23,8 @@ class Planned:
     """The largest covariance gap over the largest variance; NaN if there is no covariance to compare."""
     seconds: float
     """Estimated for one path."""
+    block_seconds: float = 0.0
+    """What a block of paths costs besides, however few they are."""
     floats: float
     """The working memory of one path."""
     notes: tuple[str, ...] = ()
@@ -41,6 +43,7 @@ class Mapped(Sampler):
         self.inner, self.transform = inner, transform
         self.method, self.exact, self.error, self.notes = inner.method, inner.exact, inner.error, inner.notes
         self.seconds, self.floats = inner.seconds + 3e-9 * size, inner.floats + size
+        self.block_seconds = inner.block_seconds
 
     def draw(self, rng: Rng, paths: int) -> Array:
         return self.transform(self.inner.draw(rng, paths))
@@ -55,6 +58,7 @@ class Summed(Sampler):
         self.exact = all(term.exact for term in terms)
         self.error = sum(share * term.error for share, term in zip(shares, terms, strict=True) if share)
         self.seconds, self.floats = sum(term.seconds for term in terms), 2 * max(term.floats for term in terms)
+        self.block_seconds = sum(term.block_seconds for term in terms)
         self.notes = tuple(dict.fromkeys(note for term in terms for note in term.notes))
 
     def draw(self, rng: Rng, paths: int) -> Array:

@@ -63,6 +63,7 @@ class Driven(Sampler):
         self.scheme, self.basis = scheme, basis
         self.method, self.exact, self.error, self.notes = scheme.method, scheme.exact, scheme.error, scheme.notes
         self.seconds = scheme.seconds + sum(cells.draw_seconds(basis) for cells in scheme.cells)
+        self.block_seconds = sum(basis.call_seconds(cells.measure) for cells in scheme.cells)
         self.floats = scheme.floats + 3 * max((cells.size for cells in scheme.cells), default=0)
 
     def draw(self, rng: Rng, paths: int) -> Array:

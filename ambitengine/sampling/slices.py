@@ -12,6 +12,7 @@ from ambitengine.sampling.sampler import Sampler
 
 _SUM_SECONDS = 1.2e-8
 _MILD_KURTOSIS = 12
+_DRAWS_AT_ONCE = 2**15
 
 
 class Slices(Sampler):
@@ -34,11 +35,17 @@ class Slices(Sampler):
     def draw(self, rng: Rng, paths: int) -> Array:
         count = len(self.shared)
         values = np.zeros((paths, count))
-        for born in range(count):
+        born = 0
+        while born < count:
             budget.checkpoint()
-            alive = self.shared[born, born:] - (self.shared[born - 1, born:] if born else 0)
-            areas = np.maximum(np.diff(alive[::-1], prepend=0), 0)
-            values[:, born:] += np.cumsum(self.basis.sample(rng, areas, (paths, len(areas))), axis=1)[:, ::-1]
+            # Several births at once, since a call costs as much as thousands of draws.
+            births = min(count - born, max(1, _DRAWS_AT_ONCE // (paths * (count - born))))
+            shared = self.shared[max(born - 1, 0) : born + births, born:]
+            alive = np.diff(shared, axis=0) if born else np.diff(shared, axis=0, prepend=0)
+            areas = np.triu(np.maximum(-np.diff(alive, axis=1, append=0), 0))[:, ::-1]
+            seen = np.cumsum(self.basis.sample(rng, areas, (paths, *areas.shape)), axis=2)[..., ::-1]
+            values[:, born:] += np.triu(seen).sum(axis=1) if births > 1 else seen[:, 0]
+            born += births
         return values
 
 
@@ -64,7 +71,7 @@ class Chords(Sampler):
         self.seconds = 1e-8 + sum(
             (self.count + length) * (basis.draw_seconds(bend) + _SUM_SECONDS) for length, bend in self.windows
         )
-        self.floats = 8 * self.count
+        self.floats, self.block_seconds = 8 * self.count, len(self.windows) * basis.call_seconds(self.common)
 
     @staticmethod
     def path_seconds(basis: Basis, count: int, area: float, tolerance: float) -> float:

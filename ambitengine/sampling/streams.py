@@ -24,6 +24,7 @@ Result = TypeVar("Result")
 _FIRST_BLOCK_SECONDS = 2e-3
 _BLOCKS_OF_A_SIZE = 4
 _FULL_BLOCK_SECONDS = 0.12
+_LONGEST_BLOCK_SECONDS = 0.5
 _FULL_BLOCK_FLOATS = 2**19
 _FULL_BLOCK_PATHS = 2**14
 
@@ -44,10 +45,9 @@ class Blocks:
     @staticmethod
     def of(sampler: Sampler) -> "Blocks":
         seconds = max(sampler.seconds, 1e-9)
-        full = _power_of_two(
-            min(_FULL_BLOCK_SECONDS / seconds, _FULL_BLOCK_FLOATS / max(sampler.floats, 1), _FULL_BLOCK_PATHS)
-        )
-        return Blocks(min(full, _power_of_two(_FIRST_BLOCK_SECONDS / seconds)), full)
+        longest = max(_FULL_BLOCK_SECONDS, min(10 * sampler.block_seconds, _LONGEST_BLOCK_SECONDS))
+        full = _power_of_two(min(longest / seconds, _FULL_BLOCK_FLOATS / max(sampler.floats, 1), _FULL_BLOCK_PATHS))
+        return Blocks(min(full, _power_of_two(max(_FIRST_BLOCK_SECONDS, 2 * sampler.block_seconds) / seconds)), full)
 
     def holding(self, path: int) -> Block:
         size = min(self.full, max(self.first, _power_of_two(path // _BLOCKS_OF_A_SIZE)))

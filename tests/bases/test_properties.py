@@ -98,7 +98,7 @@ def test_parts_are_flat_with_one_gaussian():
 
 
 def test_only_driftless_bases_of_finite_activity_or_gamma_are_jumps_alone():
-    assert add(POISSON, GAMMA, drift(0)).jumps(1).rate == 2 + 2 * 37 * 1.5
+    assert add(POISSON, GAMMA, drift(0)).jumps(1).rate == 2 + GAMMA.jumps(1).rate
     for basis in (IG, add(POISSON, drift(1)), run(b.Gaussian(), GAMMA), run(IG, add(POISSON, drift(1)))):
         assert basis.jumps(1) is None
 

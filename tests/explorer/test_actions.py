@@ -83,7 +83,7 @@ def test_copied_code_holds_the_request_whatever_its_text(explorer, client):
     assert python(page.input_value("#code-python"), "reply.mixed_moment") == json.loads(reply)["mixed_moment"]
     page.keyboard.press("Escape")
     explorer.open("cascade-shape").page.click("#open-code")
-    assert python(page.input_value("#code-python"), "reply['sets'][0]['lags'][-1]") == 1.2
+    assert python(page.input_value("#code-python"), "float(reply.sets[0].lags[-1])") == 1.2
     page.keyboard.press("Escape")
 
     awkward = {"it's": "'$HOME' `echo x` \\ \"é\"\nJSON\ntrue", "flags": [True, False, None], "small": 1e-300}
