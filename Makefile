@@ -35,8 +35,9 @@ format: .venv/has-lint
 check-wheel: .venv/created
 	$(BIN)/python .ci/check_wheel.py
 
-bench: .venv/has-service build/peers/ready
+bench: .venv/has-test build/peers/ready
 	$(BIN)/python benchmarks/compare.py build/peers/bin/python
+	$(BIN)/python -m benchmarks.service_load
 
 # Pins the newest versions that pyproject.toml allows.
 constraints:

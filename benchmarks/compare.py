@@ -4,7 +4,7 @@ import sys
 from functools import cache, partial
 from typing import Any
 
-from cases import FAMILIES, SIZES
+from models import FAMILIES
 from timing import ask, print_header, print_row
 
 # The work, our case, whom it is held against, and their case.
@@ -16,12 +16,21 @@ ROWS = [
     ("gamma field on a triangle, two of 100 × 100", "triangle", "ambit-stochastics", "triangle"),
     ("Matérn 3/2, 1024 × 1024", "matern", "gaussianfft", "matern"),
     ("rough Bergomi, 30,000 × 312", "bergomi paths", "a plain numpy hybrid scheme", "bergomi call"),
-    ("its call, at equal standard error", "bergomi call", "the same", "bergomi call"),
+    ("its call at the money, to a standard error of", "bergomi call", "the same", "bergomi call"),
     ("long-memory Gaussian trawl, 10⁶ steps", "gaussian trawl", "10⁶ normals", "normals"),
     ("BSS process, 10⁶ steps", "bss", "the same", "normals"),
     ("forward curve, 201 × 301", "curve", "our `fourier`", "curve, fourier"),
     ("the same", "curve", "our `direct`", "curve, direct"),
 ]
+
+OTHERS = {
+    "cone": "a gamma field on a light cone, 1024 × 1024",
+    "subordinated": "a subordinated Matérn field, 512 × 512",
+    "strip": "100 calls on an NIG forward curve, with implied volatilities",
+    "asian": "an Asian call on 252 dates, 10⁶ paths",
+    "fit": "a Poisson trawl fitted to 10⁴ counts",
+    "large fit": "the same, 10⁵ counts",
+}
 
 ours = cache(partial(ask, sys.executable, "cases.py"))
 
@@ -35,9 +44,10 @@ def against_peers(python: str) -> None:
     print_header("work", "seconds", "MiB", "covariance error", "against", "seconds", "MiB", "times faster")
     for work, name, peer, other in ROWS:
         own, their = ours(name), (ours if peer.startswith("our") else peers)(other)
-        seconds = own["cpu"] * (
-            (own["standard_error"] / their["standard_error"]) ** 2 if "standard_error" in own else 1
-        )
+        seconds = own["cpu"]
+        if "standard_error" in own:
+            work += f" {own['standard_error']:.5f}"
+            peer += f", {their['standard_error']:.5f}"
         peer += f", error {error_of(their)}" if "error" in their else ""
         print_row(
             work,
@@ -54,22 +64,27 @@ def against_peers(python: str) -> None:
 
 
 def by_size() -> None:
-    print_header(
-        "model", "method", "covariance error", "10⁵ points, s", "10⁶ points, s", "ratio", "MiB", "estimate / time"
-    )
+    titles = "10⁶ points, s", "× the time of 10⁵", "MiB", "4,000 paths, s", "× the time of 400", "MiB"
+    print_header("model", "method", "covariance error", *titles, "estimate / time")
     for name in FAMILIES:
-        small, large = (ours(f"{name} {size}") for size in SIZES)
-        times = f"{small['cpu']:.2g}", f"{large['cpu']:.2g}", f"{large['cpu'] / small['cpu']:.1f}"
-        print_row(
-            name,
-            f"`{large['method']}`",
-            error_of(large),
-            *times,
-            f"{large['mib']:.0f}",
-            f"{large['estimate'] / large['cpu']:.2f}",
-        )
+        cells, estimates = [], []
+        for grown in ("points", "paths"):
+            small, large = ours(f"{name}, few {grown}"), ours(f"{name}, many {grown}")
+            cells += [f"{large['cpu']:.2g}", f"{large['cpu'] / small['cpu']:.1f}", f"{large['mib']:.0f}"]
+            estimates += [small["estimate"], large["estimate"]]
+        longest = ours(f"{name}, many points")
+        spread = f"{min(estimates):.1f} to {max(estimates):.1f}"
+        print_row(name, f"`{longest['method']}`", error_of(longest), *cells, spread)
+    print()
+
+
+def other_work() -> None:
+    print_header("work", "seconds", "MiB")
+    for name, work in OTHERS.items():
+        print_row(work, f"{ours(name)['cpu']:.2g}", f"{ours(name)['mib']:.0f}")
 
 
 if __name__ == "__main__":
     against_peers(sys.argv[1])
     by_size()
+    other_work()

@@ -1,6 +1,9 @@
 """The same work by other packages, and by plain numpy. It runs in an environment of its own."""
 
+import gaussianfft
 import numpy as np
+from ambit_stochastics.simple_ambit_field import simple_ambit_field
+from ambit_stochastics.trawl import trawl
 from timing import Case, answer
 
 HURST, ETA, RHO, VARIANCE, STEPS, PATHS = 0.07, 1.9, -0.9, 0.235**2, 312, 30_000
@@ -15,15 +18,11 @@ def exponential(t: np.ndarray) -> np.ndarray:
 
 
 def gamma_trawl(paths: int, steps: int, memory: float = -np.inf) -> None:
-    from ambit_stochastics.trawl import trawl
-
     shape = long_memory if memory == -np.inf else lambda t: exponential(t) * (t > memory)
     trawl(paths, steps, shape, 0.1, memory, jump_part_name="gamma", jump_part_params=(2, 1 / 3)).simulate("slice")
 
 
 def poisson_trawl() -> None:
-    from ambit_stochastics.trawl import trawl
-
     jumps = {"cpp_part_name": "bernoulli", "cpp_part_params": (1,), "cpp_intensity": 4}
     trawl(100, trawl_function=exponential, cpp_times=0.1 * np.arange(1000), cpp_truncation=-10.0, **jumps).simulate(
         "cpp"
@@ -31,8 +30,6 @@ def poisson_trawl() -> None:
 
 
 def triangle() -> None:
-    from ambit_stochastics.simple_ambit_field import simple_ambit_field
-
     def height(t: np.ndarray) -> np.ndarray:
         return (1 + t) * (t > -1) * (t <= 0)
 
@@ -40,8 +37,6 @@ def triangle() -> None:
 
 
 def matern() -> None:
-    import gaussianfft
-
     gaussianfft.simulate(gaussianfft.variogram("matern32", 4.744 * 0.05 / 3**0.5), 1024, 1 / 1023, 1024, 1 / 1023)
 
 

@@ -1,6 +1,6 @@
 """Benchmarks of the service, against processes that it starts on loopback and stops again.
 
-    python -m benchmarks.service_load [start] [workers] [hits] [clients] [latency] [--seconds 60]
+    python -m benchmarks.service_load [start] [small] [download] [workers] [hits] [clients] [latency] [--seconds 60]
 
 It needs the `test` extra. The load comes from the same machine, so run it when nothing else is running.
 """
@@ -20,6 +20,7 @@ from collections import Counter
 from collections.abc import AsyncIterator, Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, asynccontextmanager, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -101,6 +102,12 @@ def cpu(process: psutil.Process) -> float:
     return sum(process.cpu_times()[:2])
 
 
+def timed(call: Callable[[], httpx.Response], status: int) -> float:
+    began = time.monotonic()
+    assert call().status_code == status
+    return 1000 * (time.monotonic() - began)
+
+
 def load(client: httpx.Client, clients: int, seconds: float, body: Callable[[], object]) -> Counter[int]:
     """Statuses of closed-loop clients, on plain sockets because an HTTP library would be slower than the server."""
     statuses, end = Counter[int](), time.monotonic() + seconds
@@ -135,6 +142,34 @@ def start(running: Bench, _seconds: float) -> str:
         times.append((listening, used, time.monotonic() - began))
         process.kill()
     return "listening after {:.2f} s ({:.2f} s of CPU), first simulation after {:.2f} s".format(*min(times))
+
+
+def small(running: Bench, _seconds: float) -> str:
+    """Each call has a model of its own, so neither a reply nor a plan is ever reused."""
+    del running.environment["AMBIT_REDIS_URL"]
+    client, _ = running.serve(*SERVE)
+    found = []
+    for route, request in (("simulate", SMALL), ("moments", {"points": [0, 1, 2]})):
+        times = []
+        for index in range(300):
+            model = {**MODEL, "trawl": {"type": "exponential", "rate": 0.7 + index / 1000}}
+            times.append(timed(partial(client.post, f"/v1/{route}", json={**request, "model": model}), 200))
+        found.append(f"/v1/{route} a median of {statistics.median(times):.1f} ms")
+    return ", ".join(found)
+
+
+def download(running: Bench, _seconds: float) -> str:
+    """The call of the README."""
+    del running.environment["AMBIT_REDIS_URL"]
+    client, process = running.serve(*SERVE)
+    model = {**MODEL, "trawl": {"type": "long_memory", "time_scale": 0.5, "decay": 1.3}}
+    request, largest = {"model": model, "grid": {"t": {"step": 0.1, "count": 10**6}}, "seed": 1}, 0
+    with ThreadPoolExecutor(1) as pool:
+        call = pool.submit(timed, partial(client.post, "/v1/simulate?format=npy", json=request), 200)
+        while not call.done():
+            largest = max(largest, process.memory_info().rss >> 20)
+            time.sleep(0.005)
+    return f"a million steps as npy, as the first call, in {call.result():.0f} ms, in a process of {largest} MiB"
 
 
 def workers(running: Bench, seconds: float) -> str:
@@ -194,11 +229,6 @@ def clients(running: Bench, seconds: float) -> str:
 def latency(running: Bench, _seconds: float) -> str:
     client, _ = running.serve(*SERVE)
 
-    def timed(call: Callable[[], httpx.Response], status: int) -> float:
-        began = time.monotonic()
-        assert call().status_code == status
-        return 1000 * (time.monotonic() - began)
-
     def refusal() -> httpx.Response:
         return client.post("/v1/simulate", json={**SMALL, "paths": 10**8, "summary": {}})
 
@@ -225,7 +255,7 @@ def latency(running: Bench, _seconds: float) -> str:
 
 
 def main() -> None:
-    benchmarks = {function.__name__: function for function in (start, workers, hits, clients, latency)}
+    benchmarks = {function.__name__: function for function in (start, small, download, workers, hits, clients, latency)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("names", nargs="*", default=list(benchmarks))
     parser.add_argument("--seconds", type=float, default=60, help="the length of the longest; the others scale with it")

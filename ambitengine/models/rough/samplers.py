@@ -11,6 +11,7 @@ from ambitengine.sampling.sampler import Sampler
 
 _STEP_SECONDS = 6e-9
 _SITE_SECONDS = 1.2e-8
+_EXPIRY_SECONDS = 1e-3
 
 
 class StepSampler(Sampler):
@@ -81,6 +82,7 @@ class ConditionalSampler(StepSampler):
         self.seconds += _STEP_SECONDS * (3 * len(self.roots) + steps.ends[expiries].sum() / 2)
         self.seconds += _SITE_SECONDS * (self.width + 4 * len(steps.ends))
         self.floats += 2 * self.width
+        self.block_seconds = _EXPIRY_SECONDS * (1 + len(expiries))
 
     def draw(self, rng: Rng, paths: int) -> Array:
         shocks, volterra = self.steps.driver.draw(rng, paths)

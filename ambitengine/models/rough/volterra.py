@@ -7,6 +7,7 @@ import math
 from abc import ABC, abstractmethod
 
 import numpy as np
+from scipy.linalg import cholesky
 from scipy.special import hyp2f1
 
 from ambitengine import budget
@@ -59,11 +60,11 @@ class StepLaw:
         budget.require("the covariance of the steps", seconds=2e-7 * count**2, floats=8.0 * count**2)
         self.edges = edges
         later, earlier = np.tril_indices(count)
-        ratios, index = np.unique(starts[earlier] / np.maximum(starts[later], _TINY), return_inverse=True)
-        self.covariance = np.empty((count, count))
-        self.covariance[later, earlier] = self.covariance[earlier, later] = (
-            covariance_shape(hurst, ratios)[index] * (starts ** (2 * hurst))[later]
-        )
+        ratios, lower = starts[earlier] / np.maximum(starts[later], _TINY), np.zeros((count, count))
+        order = np.argsort(ratios)
+        lower[later[order], earlier[order]] = covariance_shape(hurst, ratios[order])
+        lower *= starts[:, None] ** (2 * hurst)
+        self.covariance = np.maximum(lower, lower.T)
         masses = -np.diff(np.maximum(starts[:, None] - edges, 0) ** power, axis=1)
         self.loadings = masses * (math.sqrt(2 * hurst) / power / np.sqrt(np.maximum(np.diff(edges), _TINY)))
         """(X, increment) covariances."""
@@ -96,7 +97,7 @@ class MatrixDriver(Driver):
         # The rest can be 0 but for rounding, which the ridge keeps from looking like a correlation.
         rest = law.covariance - explained @ explained.T + np.diag(_RIDGE * self.variance + _TINY)
         try:
-            own, self.error = np.linalg.cholesky(rest).T, _RIDGE
+            own, self.error = cholesky(rest.T, check_finite=False), _RIDGE
         except np.linalg.LinAlgError:
             factored = Factored(rest)
             own = np.pad(factored.factor, ((0, count - len(factored.factor)), (0, 0)))
