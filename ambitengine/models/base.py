@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
@@ -133,6 +134,9 @@ class LinkedModel(Model):
 
     def _unlevelled_mean(self, points: Array) -> Estimate:
         """E Y, or log E e^Y under the exp link."""
+        key = self.link, points.shape, points.tobytes()
+        if (own := self._latest_mean.get(key)) is not None:
+            return own
         try:
             if self.link == "exp":
                 own = self.latent.log_laplace(points[:, None], np.ones((1, 1)))[0]
@@ -147,7 +151,14 @@ class LinkedModel(Model):
                 "the output has no finite mean, so no level can give it this one; use a basis with lighter tails",
                 "/model/mean",
             )
+        self._latest_mean.clear()
+        self._latest_mean[key] = own
         return own
+
+    @cached_property
+    def _latest_mean(self) -> dict[object, Estimate]:
+        """A price asks for the level once for its forward and again for its law."""
+        return {}
 
     def _unlevelled_variance(self, points: Array) -> Estimate:
         try:
@@ -208,6 +219,9 @@ class LinkedModel(Model):
 
     def cumulants(self, groups: Array, orders: Sequence[Order]) -> Estimate:
         count, size, dimension = groups.shape
+        if self.mean is not None and list(orders) == [(1,)]:
+            self.level_at(groups[:, 0])  # It refuses a mean that no level gives.
+            return Estimate.of(self.mean(groups[:, 0, list(self.level_axes)].sum(axis=1)))[None]
         needs_level = self.link != "identity" or any(sum(order) == 1 for order in orders)
         level = (
             self.level_at(groups.transpose(1, 0, 2).reshape(-1, dimension))

@@ -83,7 +83,12 @@ class Atoms(Law):
     def excess(self, x: Array, upper: bool, rate: float = 0.0) -> Estimate:
         sign = 1 if upper else -1
         found = self.averaged(lambda column: Estimate.of(np.maximum(sign * growth(self.places - column, rate), 0)), x)
+        found = self.with_lost(found)
         return found + self.unlisted_growth(x, rate) if upper and rate else found
+
+    def with_lost(self, excess: Estimate) -> Estimate:
+        """With the error that the atoms too small to list leave in it."""
+        return Estimate(excess.value, excess.error + self.lost * (self.high - self.low))
 
     def unlisted_growth(self, x: Array, rate: float) -> Estimate:
         """What the atoms past the end of the list add to E e^{rate(U − x)}/rate, which they can dominate."""
@@ -148,7 +153,7 @@ class Convolved(Law):
         return Estimate(found.value, found.error + self.jumps.lost)
 
     def excess(self, x: Array, upper: bool, rate: float = 0.0) -> Estimate:
-        found = self._mixed(lambda gaps: self.rest.excess(gaps, upper, rate), x)
+        found = self.jumps.with_lost(self._mixed(lambda gaps: self.rest.excess(gaps, upper, rate), x))
         if not (upper and rate) or np.isinf(found.value).all():
             return found
         return found + self.jumps.unlisted_growth(x, rate) * self.rest.log_mgf(np.array([rate])).exp()

@@ -71,6 +71,10 @@ class Scaled:
         return max(self.spread, 3.0) if self.lattice else self.spread
 
     @property
+    def oscillates(self) -> bool:
+        return bool(self.exponent.pitch) and not self.lattice
+
+    @property
     def moving(self) -> float:
         return -math.expm1(-self.jump_mass)
 
@@ -99,12 +103,11 @@ class Contour:
         first = min(max(pace, abs(tilt) / 64), abs(tilt) or pace, 1 / variable.width if variable.lattice else math.inf)
         self.first = _power_of_two(first)
         self.limit = self.pace * 2.0 ** (200 if exponent.rises and exponent.falls else 20)
-        costly = exponent.pitch and not variable.lattice
-        self.tolerance = max(_TOLERANCE * (30 if costly else 1), exponent.precision / 10)
+        self.tolerance = max(_TOLERANCE * (30 if variable.oscillates else 1), exponent.precision / 10)
         horizon = exponent.horizon * variable.unit
         if exponent.pitch:
             self.limit = _power_of_two(
-                max(2048 * variable.unit / exponent.pitch, 64 * self.pace, 512 * abs(tilt), horizon)
+                max(exponent.radians * variable.unit / exponent.pitch, 64 * self.pace, 512 * abs(tilt), horizon)
             )
         top = math.pi if variable.lattice else 2 * _power_of_two(max(16 * self.pace, horizon))
         edges = np.concatenate([[0.0], np.exp2(np.arange(math.log2(self.first), math.log2(top))), [top]])

@@ -14,6 +14,7 @@ from ambitengine.errors import NoFormula
 from ambitengine.models.latent import Latent
 from ambitengine.numerics.estimate import Estimate, total
 
+_DEAD = 10.0
 WORK_SECONDS = 6e-8
 """Work is counted in values of a basis's own transform."""
 
@@ -32,6 +33,8 @@ class Exponent(ABC):
     """X is a whole multiple of this."""
     pitch: float = 0.0
     """Where jumps have much the same size, κ oscillates in θ at about this frequency."""
+    radians: float = 2048.0
+    """How far that oscillation can be followed at a bearable cost."""
     horizon: float = 0.0
     """Up to this θ, a transform that has died away may revive."""
     precision: float = 1e-12
@@ -88,10 +91,19 @@ class Summed(Exponent):
         spans = [term.span for term in terms if term.span]
         self.span = common_span(spans) if len(spans) == len(terms) else None
         self.pitch, self.horizon = max(term.pitch for term in terms), max(term.horizon for term in terms)
+        self._deviation = math.sqrt(sum(term.variance for term in terms if isinstance(term, Quadratic)))
+        self.radians = min((term.radians for term in terms if term.pitch), default=self.radians)
+        if self._deviation and self.pitch * _DEAD < 512 * self._deviation:
+            self.radians = max(self.radians, 4 * _DEAD * self.pitch / self._deviation)
         self.precision = max(term.precision for term in terms)
 
     def __call__(self, z: Array, roughly: bool = False) -> Estimate:
-        found = total([term(z, roughly) for term in self.terms])
+        # Where a Gaussian term has killed the transform, the others need not be followed any further.
+        dead = np.abs(z.imag) * self._deviation > _DEAD
+        near = np.where(dead, z.real + 1j * np.sign(z.imag) * _DEAD / self._deviation, z) if dead.any() else z
+        distinct, index = np.unique(near, return_inverse=True)
+        found = total([t(z) if isinstance(t, Quadratic) else t(distinct, roughly)[index] for t in self.terms])
+        found = Estimate(found.value, found.error + dead * 1e3)
         self.work = sum(term.work for term in self.terms)
         return found
 

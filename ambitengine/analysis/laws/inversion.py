@@ -13,6 +13,8 @@ from ambitengine.errors import NoFormula
 from ambitengine.numerics.estimate import Estimate
 
 _AIM = 2e-7
+_SLACK = 3.0
+"""A line may have an integrand e to this power larger than the best line's."""
 _MOST_WORK = 1e8
 _MOST_CONTOURS = 200
 _FIRST_TILTS = np.exp2([-60.0, -40, -25, -15, -10, -7, -5, *np.arange(-4, 6.5, 0.5)])
@@ -26,9 +28,9 @@ class Tilts:
         self.variable, self.sign = variable, sign
         self.sizes, self.kappa = np.zeros(0), np.zeros(0)
         self.largest = 512.0 if variable.lattice else 1e290
-        self._add(_FIRST_TILTS / variable.spread)
+        self.add(_FIRST_TILTS / variable.spread)
 
-    def _add(self, sizes: Array) -> None:
+    def add(self, sizes: Array) -> None:
         sizes = np.unique(sizes.clip(max=self.largest))
         try:
             kappa = self.variable(self.sign * sizes, roughly=True).value
@@ -61,20 +63,20 @@ class Tilts:
                     return
                 if after < len(sizes) and sizes[after] < 1.001 * kernel.rate:
                     return
-                self._add(kernel.rate * (1 + np.exp2(np.arange(-12.0, 2))))
+                self.add(kernel.rate * (1 + np.exp2(np.arange(-12.0, 2))))
             elif bounds[best] < 2 * _LOG_UNDERFLOW or best == 0:
                 return
             elif best == len(sizes) - 1:
                 if sizes[best] >= self.largest:
                     return
-                self._add(sizes[best] * np.exp2(np.arange(1, 17) * max(1, math.log2(sizes[best]) // 8)))
+                self.add(sizes[best] * np.exp2(np.arange(1, 17) * max(1, math.log2(sizes[best]) // 8)))
             else:
                 # By convexity, the slope on one side bounds the gain on the other.
                 gaps, rises = np.diff(sizes[best - 1 : best + 2]), bounds[[best - 1, best + 1]] - bounds[best]
                 gains = rises / gaps * gaps[::-1]
                 if np.where(np.isfinite(gains), gains, 0).max() < 1 and np.isfinite(gains).any():
                     return
-                self._add(np.geomspace(sizes[best - 1], sizes[best + 1], 14)[1:-1])
+                self.add(np.geomspace(sizes[best - 1], sizes[best + 1], 14)[1:-1])
 
 
 class Inversion:
@@ -155,14 +157,15 @@ class Inversion:
         self, kernel: Kernel, x: Array, sign: int, found: Estimate, floor: Array | float, among: Array | bool = True
     ) -> Estimate:
         """`found`, improved where it is not accurate beside its own size."""
-        variable, pending = self.variable, self._wanting(found, floor) & among
-        edged = not (variable.exponent.rises if sign > 0 else variable.exponent.falls)
+        variable, exponent, pending = self.variable, self.variable.exponent, self._wanting(found, floor) & among
+        edged = not (exponent.rises if sign > 0 else exponent.falls)
         # In the bulk, a tilt gains nothing.
         bulk = variable.moving * variable.spread ** (kernel.order - 1)
-        outside = (np.abs(found.value) < 0.03 * bulk) | (edged & (np.abs(x) < variable.spread / 16))
+        # Near the edge, a steep tilt damps the jumps that make a transform oscillate.
+        steep = edged and variable.oscillates
+        margin = max(variable.spread / 16, steep * 512 * exponent.pitch / variable.unit / exponent.radians)
+        outside = (np.abs(found.value) < 0.03 * bulk) | (edged & (np.abs(x) < margin))
         pending &= outside | ~np.isfinite(found.error)
-        # An oscillating transform is followed only so far, so near the edge its tilt must be the very best.
-        slack = 0.2 if edged and variable.exponent.pitch and not variable.lattice else 3.0
         while pending.any():
             tilts, rows = self.tilts(sign), np.flatnonzero(pending)
             lead = int(np.argmax(sign * x[rows]))
@@ -175,32 +178,35 @@ class Inversion:
                 pending[rows[vanishes]] = False
                 found = found.replaced(np.isin(np.arange(len(x)), rows[vanishes]), 0.0)
                 continue
-            if (column := self._choose(tilts, bounds[lead] - least[lead], slack)) is None:
+            if steep and np.diff(np.log(tilts.sizes))[int(bounds[lead].argmin()) :][:3].max(initial=0) > 0.8:
+                tilts.add(tilts.sizes[bounds[lead].argmin()] * np.exp2(np.arange(0.5, 4, 0.5)))
+                bounds = tilts.bounds(kernel, x[rows])
+            if (column := self._choose(tilts, bounds[lead] - least[lead], steep)) is None:
                 break
             loss, served = bounds[:, column] - least, np.zeros(len(x), bool)
-            served[rows[loss < 4 * slack]] = True
-            contour = self._contour(sign * float(tilts.sizes[column]), float(tilts.kappa[column]))
-            found = better(found, filled(found, served, partial(_along, contour, kernel), x))
-            pending[rows[loss <= 1.5 * slack]] = False
+            served[rows[loss < 4 * _SLACK]] = True
+            line = partial(self._along, sign * float(tilts.sizes[column]), float(tilts.kappa[column]), kernel)
+            found = better(found, filled(found, served, line, x))
+            pending[rows[loss <= 1.5 * _SLACK]] = False
             pending &= self._wanting(found, floor)
         return found
 
-    def _choose(self, tilts: Tilts, loss: Array, slack: float) -> int | None:
-        """A line that is at hand and nearly as good as the best, or else the nearly best with the least tilt."""
-        known = np.flatnonzero(np.isin(tilts.sign * tilts.sizes, list(self._contours)) & (loss <= 1.5 * slack))
+    def _choose(self, tilts: Tilts, loss: Array, steep: bool) -> int | None:
+        """A line that is at hand and nearly as good as the best, or else the least or the steepest such tilt."""
+        fair = (loss <= 1.5 * _SLACK) & ((np.arange(len(loss)) >= loss.argmin()) | (not steep))
+        known = np.flatnonzero(np.isin(tilts.sign * tilts.sizes, list(self._contours)) & fair)
         if len(known):
             return int(known[loss[known].argmin()])
         spent = self.variable.exponent.work > _MOST_WORK or len(self._contours) > _MOST_CONTOURS
-        return None if spent else int(np.argmax(loss <= slack))
+        return None if spent else int(np.flatnonzero(loss <= _SLACK)[-1 if steep else 0])
 
-
-def _along(contour: Contour, kernel: Kernel, x: Array) -> Estimate:
-    try:
-        found = contour.integral(kernel, x)
-    except NoFormula:
-        return Estimate(np.zeros(len(x)), np.full(len(x), np.inf))
-    half = np.exp((contour.height - contour.tilt * x) / 2)
-    return found * half * (-half if kernel.order == 1 and contour.tilt < 0 else half)
+    def _along(self, tilt: float, height: float, kernel: Kernel, x: Array) -> Estimate:
+        try:
+            found = self._contour(tilt, height).integral(kernel, x)
+        except NoFormula:
+            return Estimate(np.zeros(len(x)), np.full(len(x), np.inf))
+        half = np.exp((height - tilt * x) / 2)
+        return found * half * (-half if kernel.order == 1 and tilt < 0 else half)
 
 
 class Inverted(Law):

@@ -11,16 +11,17 @@ from ambitengine import budget
 from ambitengine.analysis.laws.atoms import Atoms, Convolved, point_mass, sum_of
 from ambitengine.analysis.laws.contour import Scaled
 from ambitengine.analysis.laws.exponent import Exponent, Opaque, Quadratic, summed
-from ambitengine.analysis.laws.integrals import Integrand, Noise
+from ambitengine.analysis.laws.integrand import Integrand
 from ambitengine.analysis.laws.inversion import Continuous
 from ambitengine.analysis.laws.lattice import Lattice
 from ambitengine.analysis.laws.law import Law
 from ambitengine.analysis.laws.links import Affine
+from ambitengine.analysis.laws.noise import Noise
 from ambitengine.analysis.laws.normal import StandardNormal
+from ambitengine.analysis.laws.shots import jump_sizes
 from ambitengine.arrays import Array
 from ambitengine.bases import Basis, Poisson
 from ambitengine.bases.counting import CompoundPoisson
-from ambitengine.bases.jump_laws import DiscreteJumps
 from ambitengine.bases.stable import Stable
 from ambitengine.errors import NoFormula
 from ambitengine.models.integral import Integral
@@ -142,11 +143,10 @@ def _discrete(counts: Sequence[Exponent]) -> tuple[Law, float]:
 
 
 def _jump_table(part: Basis) -> list[tuple[float, Basis]]:
-    """Poisson bases and their multiples, which add up to a basis whose jumps have a few sizes."""
-    if not (isinstance(part, CompoundPoisson) and isinstance(part.law, DiscreteJumps)):
+    """Poisson bases and their multiples, which add up to a compound basis whose jumps have a few sizes."""
+    if not isinstance(part, CompoundPoisson) or (jumps := jump_sizes(part)) is None:
         return []
-    sizes = zip(part.law.values, part.law.probabilities, strict=True)
-    return [(size, Poisson(intensity=part.intensity * share)) for size, share in sizes if size and share]
+    return [(size, Poisson(intensity=float(rate))) for size, rate in zip(jumps.values, jumps.masses, strict=True)]
 
 
 class _Count(Exponent):

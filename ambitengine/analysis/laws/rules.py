@@ -22,6 +22,22 @@ class Rule:
     values: Array
     masses: Array
 
+    @staticmethod
+    def join(rules: "Sequence[Rule]") -> "Rule":
+        return Rule(np.concatenate([rule.values for rule in rules]), np.concatenate([rule.masses for rule in rules]))
+
+    @property
+    def largest(self) -> float:
+        return float(np.abs(self.values).max(initial=0))
+
+    def take(self, chosen: Array) -> "Rule":
+        return Rule(self.values[chosen], self.masses[chosen])
+
+    def times(self, other: "Rule") -> "Rule":
+        """The measure of the product of the values."""
+        budget.require("the characteristic function", floats=12.0 * len(self.values) * len(other.values))
+        return Rule(np.outer(self.values, other.values).ravel(), np.outer(self.masses, other.masses).ravel())
+
     def exponent(self, parts: Sequence[Basis], z: Array) -> Array:
         """Σ mass·K(z·value)."""
         sums = []
@@ -37,36 +53,36 @@ class Rule:
         Below `finest`, K(z·g) is a power of g, and they widen.
         """
         pieces = [self._side(sign, order, step, finest) for sign in (1, -1) if (sign * self.values > 0).any()]
-        return Rule(*map(np.concatenate, zip(*pieces, strict=True))) if pieces else self
+        return Rule.join(pieces) if pieces else self
 
-    def _side(self, sign: int, order: int, step: float, finest: float) -> tuple[Array, Array]:
+    def _side(self, sign: int, order: int, step: float, finest: float) -> "Rule":
         chosen = sign * self.values > 0
         sizes, masses = sign * self.values[chosen], self.masses[chosen]
         top = sizes.max()
         depth, plain = np.log(top) - np.log(sizes), max(np.log(top / finest), 1)
         even = -np.log(np.arange(step, top, step) / top) if step < top else []
         edges = np.unique([1 / 64, 1 / 16, 1 / 4, *np.arange(1, plain), *np.arange(plain, 1500, 4), *even])
-        _, band = np.unique(np.searchsorted(edges, depth), return_inverse=True)
-        depths, weights = _gauss_by_band(depth, masses, band, order)
+        rising = np.argsort(depth)
+        starts = np.unique([0, *np.searchsorted(depth[rising], edges, side="right")])
+        depths, weights = _gauss_by_band(depth[rising], masses[rising], starts[starts < len(depth)], order)
         kept = weights > 0
-        return sign * top * np.exp(-depths[kept]), weights[kept]
+        return Rule(sign * top * np.exp(-depths[kept]), weights[kept])
 
 
-def _gauss_by_band(x: Array, masses: Array, band: Array, order: int) -> tuple[Array, Array]:
-    """(bands, order) nodes and weights, by the procedure of Stieltjes and the eigenvalues of Golub and Welsch."""
-    totals = np.bincount(band, masses)
-    low, high = np.full(len(totals), np.inf), np.full(len(totals), -np.inf)
-    np.minimum.at(low, band, x)
-    np.maximum.at(high, band, x)
-    t = (x - low[band]) / (high - low).clip(1e-300)[band]
+def _gauss_by_band(x: Array, masses: Array, starts: Array, order: int) -> tuple[Array, Array]:
+    """(bands, order) nodes and weights for sorted x, by Stieltjes's procedure and Golub and Welsch's eigenvalues."""
+    counts, totals = np.diff(starts, append=len(x)), np.add.reduceat(masses, starts)
+    low, high = x[starts], x[starts + counts - 1]
+    t = (x - low.repeat(counts)) / (high - low).clip(1e-300).repeat(counts)
     jacobi = np.zeros((len(totals), order + 1, order + 1))
-    previous, current, norm = np.zeros(len(x)), np.sqrt(masses / totals[band]), np.zeros(len(totals))
+    previous, current, norm = np.zeros(len(x)), np.sqrt(masses / totals.repeat(counts)), np.zeros(len(totals))
     for k in range(order):
-        jacobi[:, k, k] = np.bincount(band, t * current * current)
-        following = (t - jacobi[band, k, k]) * current - norm[band] * previous
-        norm = np.sqrt(np.bincount(band, following * following))
+        budget.checkpoint()
+        jacobi[:, k, k] = np.add.reduceat(t * current * current, starts)
+        following = (t - jacobi[:, k, k].repeat(counts)) * current - norm.repeat(counts) * previous
+        norm = np.sqrt(np.add.reduceat(following * following, starts))
         norm[norm < 1e-8] = 0  # The band has no more distinct values.
         jacobi[:, k + 1, k] = norm
-        previous, current = current, following * np.where(norm > 0, 1 / norm, 0)[band]
+        previous, current = current, following * np.where(norm > 0, 1 / norm, 0).repeat(counts)
     places, vectors = np.linalg.eigh(jacobi[:, :order, :order])
     return low[:, None] + places.clip(0, 1) * (high - low)[:, None], totals[:, None] * vectors[:, 0] ** 2

@@ -31,11 +31,8 @@ def superposed_rule(rates: GammaRates, times: Array, weights: Array, order: int)
         pieces.append(Rule(values[masses > 0], masses[masses > 0]))
         multiple *= np.exp(-gap * speeds)
         if sum(len(piece.values) for piece in pieces) > 500_000 or gap == np.inf:
-            whole = Rule(
-                np.concatenate([each.values for each in pieces]), np.concatenate([each.masses for each in pieces])
-            )
-            top = float(np.abs(whole.values).max())
-            pieces = [whole.compressed(order + 1, top / 8, top * 1e-12)]
+            whole = Rule.join(pieces)
+            pieces = [whole.compressed(order + 1, whole.largest / 8, whole.largest * 1e-12)]
     return pieces[0]
 
 

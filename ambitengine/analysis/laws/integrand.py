@@ -1,20 +1,16 @@
-"""κ(z) = ∫ K(z·g) for an integral against a basis, where g = Σ weightsᵢfᵢ."""
+"""The integrand g = Σ weightsᵢfᵢ of a weighted sum, and integrals of functions of it."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ambitengine import budget
-from ambitengine.analysis.laws.exponent import Exponent
 from ambitengine.analysis.laws.law import EPSILON, nearest_index
-from ambitengine.analysis.laws.rules import Rule, transform
+from ambitengine.analysis.laws.rules import Rule
 from ambitengine.analysis.laws.superposition import superposed_rule
 from ambitengine.arrays import Array
-from ambitengine.bases import Basis
-from ambitengine.bases.lattice import common_span
 from ambitengine.errors import NoFormula
 from ambitengine.functions import FLAT
 from ambitengine.models.curves.law import CurveLaw
@@ -22,12 +18,12 @@ from ambitengine.models.curves.loading import Loading
 from ambitengine.models.integral import Integral
 from ambitengine.models.sections import SectionedIntegral
 from ambitengine.models.sup_ou import GammaRates, MixedOU
+from ambitengine.numerics import quadrature
 from ambitengine.numerics.estimate import Estimate
+from ambitengine.numerics.panels import Domain
 from ambitengine.numerics.quadrature import TOLERANCE
 
 _MOST_VALUES = 1024
-_ADAPTIVE_AT_ONCE = 96
-_MOST_BANDS = 2048
 _SLOWEST_QUADRATURE = 1.5
 
 
@@ -72,21 +68,48 @@ class Integrand:
             return integral if integral.loading.is_shared or not np.ptp(self.points[:, 1]) else None
         return None
 
-    def rule(self, probe: Callable[[Array], Array], tolerance: float) -> Rule:
-        """A rule that integrates a function of g, and the like of it."""
-        assert isinstance(self.integral, SectionedIntegral)
+    @property
+    def has_rules(self) -> bool:
+        alone = isinstance(self.integral, MixedOU) and len(self.points) == 1
+        return (alone or isinstance(self.integral, SectionedIntegral)) and not self.is_flat
+
+    @property
+    def is_nested(self) -> bool:
+        """Whether a rule takes a double integral, so that its cost grows as the square of what it resolves."""
+        if not isinstance(self.integral, SectionedIntegral):
+            return not self.has_rules
+        return not self.curve and self.integral.nodes_per_instant(len(self.points)) > 4 * len(self.points)
+
+    @cached_property
+    def is_costly(self) -> bool:
+        """Whether a rule costs far more than the values that are read from it."""
+        integral = self.integral
+        return self.is_nested or (
+            isinstance(integral, SectionedIntegral) and bool(integral.domain(self.points[None]).periods)
+        )
+
+    def factors(self, probe: Callable[[Array], Array], tolerance: float) -> list[Rule]:
+        """One or two rules, whose product integrates a function of g and the like of it."""
+        if not isinstance(self.integral, SectionedIntegral):
+            # At one time, every rate of a superposition gives g the same shape.
+            domain = Domain(np.zeros(1), np.full(1, np.inf), scales=(1.0,))
+            nodes = quadrature.rule(lambda _, at, lag: probe(self.weights * np.exp(-at - lag)), domain, tolerance)
+            measure = self.moments.value[0] / self.weights[0]
+            return [Rule(self.weights * np.exp(-nodes.anchor - nodes.offset), measure * nodes.weight)]
         if self.curve is None:
             masses, f, _ = self.integral.rule(self.points, lambda f: probe(self.combined(f)), tolerance)
-            return Rule(self.combined(f), masses)
+            return [Rule(self.combined(f), masses)]
         # Two single integrals cost far less than a double one.
-        loading, x = self.curve.loading, self.points[:1, 1]
-        largest = np.abs(loading.rule(x, lambda b: np.tanh(b) ** 2, 1e-2).values).max()
         line = replace(self.curve, loading=Loading())
-        masses, f, _ = line.rule(self.points, lambda f: probe(largest * self.combined(f)), tolerance)
+        masses, f, _ = line.rule(self.points, lambda f: probe(self._largest_loading * self.combined(f)), tolerance)
         factor = self.combined(f)
-        strips = loading.rule(x, lambda b: probe(np.abs(factor).max() * b[0]), tolerance)
-        budget.require("the characteristic function", floats=12.0 * len(factor) * len(strips.measure))
-        return Rule(np.outer(factor, strips.values[0]).ravel(), np.outer(masses, strips.measure).ravel())
+        strips = self.curve.loading.rule(self.points[:1, 1], lambda b: probe(np.abs(factor).max() * b[0]), tolerance)
+        return [Rule(factor, masses), Rule(strips.values[0], strips.measure)]
+
+    @cached_property
+    def _largest_loading(self) -> float:
+        assert self.curve
+        return float(np.abs(self.curve.loading.rule(self.points[:1, 1], lambda b: np.tanh(b) ** 2, 1e-2).values).max())
 
     @cached_property
     def explodes(self) -> tuple[bool, bool]:
@@ -204,124 +227,3 @@ class Integrand:
             return float(whole) if self.is_flat else math.inf
         found = self.integrate(lambda g: (g != 0)[None] * 1.0, 1e-12)
         return float(found.value[0]) if found.error[0] < 1e-6 * whole else math.inf
-
-
-class Noise(Exponent):
-    """∫ g dL, for the sum L of some independent bases.
-
-    κ is summed over two fixed rules, and their gap is its error. Where they disagree it is integrated adaptively.
-    """
-
-    def __init__(self, integrand: Integrand, parts: Sequence[Basis]) -> None:
-        self.integrand, self.parts = integrand, parts
-        integral, (up, down) = integrand.integral, integrand.signs
-        self.tail_index = min(
-            [*(part.tail_index for part in parts), *(end.highest_power for end in integral.extremities)]
-        )
-        first, second = (sum(part.cumulant(order) for part in parts) for order in (1, 2))
-        self.mean = integrand.moments[0] * (first if self.tail_index > 1 else math.nan)
-        self.variance = float(integrand.moments.value[1] * second) if self.tail_index > 2 else math.nan
-        rising = not all(part.support.nonpositive for part in parts)
-        falling = not all(part.support.nonnegative for part in parts)
-        self.rises, self.falls = (up and rising) or (down and falling), (up and falling) or (down and rising)
-        spans, heights = [part.support.span for part in parts], integrand.heights
-        unit = heights is not None and heights.any() and common_span(heights[heights != 0].tolist())
-        if unit and all(spans) and (span := common_span(span for span in spans if span)):
-            self.span = unit * span
-        self._largest_jump, period = np.max([_resonance(part) for part in parts], axis=0)
-        if self._largest_jump:
-            self.pitch, self.horizon = self._largest_jump * integrand.typical, 2.5 * period / integrand.typical
-        self._rules: dict[float, tuple[Rule, Rule]] = {}
-        self._scale: float | None = None
-        # Both rules may share a limit to their accuracy, which the variance shows.
-        doubt = float(integrand.moments.error[1] / integrand.moments.value[1])
-        self._doubt = doubt if doubt > 1e-9 and self.tail_index > 2 else 1e-14
-        self._aim = max(3e-8 if integrand.points.shape[1] > 1 else 3e-9, self._doubt)
-
-    @cached_property
-    def jump_mass(self) -> float:
-        rate = sum(math.inf if part.drift else part.jump_rate for part in self.parts)
-        return rate * self.integrand.extent if rate < math.inf else rate
-
-    def __call__(self, z: Array, roughly: bool = False) -> Estimate:
-        if (steps := self.integrand.steps) is not None:
-            self.spend(len(z) * (len(steps.values) + 8))
-            value = steps.exponent(self.parts, z)
-            return Estimate(value, 2e-15 * np.abs(value))
-        value, error = np.zeros_like(z), np.full(len(z), np.inf)
-        reaches = self._reaches(z, roughly)
-        for reach in np.unique(reaches[np.isfinite(reaches)]):
-            rows = reaches == reach
-            fine, coarse = self._rules_within(reach)
-            self.spend(rows.sum() * (len(fine.values) + len(coarse.values)))
-            value[rows] = fine.exponent(self.parts, z[rows])
-            gap = np.abs(value[rows] - coarse.exponent(self.parts, z[rows]))
-            error[rows] = np.where(value[rows] == np.inf, 0, np.maximum(gap, self._doubt * np.abs(value[rows])))
-        left = np.flatnonzero(~(error <= (1e-4 if roughly else 2 * self._aim) * np.abs(value)))
-        left = left[np.argsort(np.abs(z[left]))]
-        for first in range(0, len(left), _ADAPTIVE_AT_ONCE):
-            rows = left[first : first + _ADAPTIVE_AT_ONCE]
-            found = self._adaptively(z[rows], 1e-5 if roughly else self._aim / 30)
-            value[rows], error[rows] = found.value, found.error
-        if not np.iscomplexobj(z):
-            up, down = self.integrand.explodes
-            value[(up & (z > 0)) | (down & (z < 0)) | np.isnan(value)] = np.inf
-        return Estimate(value, error)
-
-    def _adaptively(self, z: Array, tolerance: float) -> Estimate:
-        def transforms(g: Array) -> Array:
-            self.spend(len(g) * (len(z) + len(self.integrand.points) / 2))
-            return transform(self.parts, np.outer(z, g))
-
-        return self.integrand.integrate(transforms, tolerance)
-
-    def _reaches(self, z: Array, roughly: bool) -> Array:
-        """For each z, the largest |z| that its rule is made for; inf where no rule would pay."""
-        if self._scale is None:
-            usable = isinstance(self.integrand.integral, SectionedIntegral) and not self.integrand.is_flat
-            if not usable or (len(z) < 8 and not roughly and not self.integrand.curve):
-                return np.full(len(z), np.inf)
-            self._scale = math.inf  # Finding the spread may itself ask for κ.
-            self._scale = 1 / self.spread
-        if self._scale == math.inf:
-            return np.full(len(z), np.inf)
-        tiers = (
-            np.exp2([5.0, 7, 8, 9, 10, 11, 11.5]) / self.pitch if self.pitch else self._scale * np.exp2([8.0, 20, 50])
-        )
-        return np.append(tiers, np.inf)[np.searchsorted(tiers, np.abs(z))]
-
-    def _rules_within(self, reach: float) -> tuple[Rule, Rule]:
-        if reach not in self._rules:
-            order = 18 if self.pitch else 9
-            self._rules[reach] = self._rule(reach, self._aim / 300, order), self._rule(reach, self._aim / 30, order - 2)
-        return self._rules[reach]
-
-    def _rule(self, reach: float, tolerance: float, order: int) -> Rule:
-        assert self._scale
-        probes = 1j * reach / 16.0 ** np.arange(max(2, math.log(4 * reach / self._scale, 16) + 1))
-        step = 24 / (reach * self._largest_jump) if self.pitch else math.inf
-
-        def probe(g: Array) -> Array:
-            self.spend(len(g) * (len(probes) + len(self.integrand.points) / 2))
-            return transform(self.parts, np.outer(probes, g))
-
-        rule = self.integrand.rule(probe, tolerance)
-        if len(rule.masses) < 8 * order or np.abs(rule.values).max() > _MOST_BANDS * step:
-            return rule
-        return min(rule, rule.compressed(order, step, 1 / reach), key=lambda each: len(each.values))
-
-
-def _resonance(part: Basis) -> tuple[float, float]:
-    """If K(iθ) oscillates, the size of the larger jumps and the θ of its first return; else zeros."""
-    rate, span = part.jump_rate, part.support.span
-    if not 0 < rate < math.inf:
-        return 0.0, 0.0
-    size = math.sqrt(part.cumulant(2) / rate)
-    if not 0 < size < math.inf:
-        return (span, 2 * math.pi / span) if span else (0.0, 0.0)
-    if not span:
-        decay = -part.log_laplace(1j * np.linspace(0, 32 / size, 256)).real
-        if (np.maximum.accumulate(decay) - decay).max() < 0.02 * rate:
-            return 0.0, 0.0
-    largest = math.sqrt(part.cumulant(4) / part.cumulant(2))
-    return largest if size < largest < math.inf else size, 2 * math.pi / max(span or size, size / 64)
