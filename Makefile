@@ -59,6 +59,7 @@ clean:
 
 .venv/has-service: .venv/created pyproject.toml constraints.txt
 	$(INSTALL) --constraint constraints.txt --editable '.[arrow,plot]'
+	$(BIN)/python -m compileall -q ambitengine service
 	@touch $@
 
 .venv/has-test .venv/has-lint: .venv/has-%: .venv/created pyproject.toml constraints.txt

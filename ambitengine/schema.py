@@ -2,10 +2,12 @@
 
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field
+
+from ambitengine.described import Described
 
 
-class Schema(BaseModel):
+class Schema(Described):
     """Frozen and hashable; unknown fields and non-finite numbers are refused. A field's docstring describes it."""
 
     model_config = ConfigDict(
@@ -13,7 +15,6 @@ class Schema(BaseModel):
         extra="forbid",
         allow_inf_nan=False,
         validate_default=True,
-        use_attribute_docstrings=True,
         serialize_by_alias=True,
         defer_build=True,
     )

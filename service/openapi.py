@@ -61,10 +61,8 @@ def describe(operation: Operation[Any, Any]) -> dict[str, Any]:
     parameters = [*_reply_parameters(operation.formats), _parameter("Prefer", "header", _PREFER)]
     if operation.upload:
         content["application/octet-stream"] = _BINARY
-        fields = operation.request.model_fields.items()
-        parameters += [
-            _parameter(name, "query", field.description or "") for name, field in fields if name != operation.upload
-        ]
+        names = [name for name in operation.request.model_fields if name != operation.upload]
+        parameters += [_parameter(name, "query", operation.request.description_of(name) or "") for name in names]
     return {
         "operation_id": operation.name,
         "summary": operation.summary,

@@ -4,8 +4,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from http import HTTPStatus
 from typing import Self
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import ConfigDict, ValidationError
 
+from ambitengine.described import Described
 from ambitengine.errors import NoFormula, OverLimit, Refusal, Stopped
 from service.limits import SETTING_OF_LIMIT
 from service.settings import variable_name
@@ -21,10 +22,10 @@ EXPECTED = (*REFUSALS, MemoryError, Stopped)
 USE_A_JOB = "or run it as a job, whose limits are larger: post it to /v1/jobs, or with `Prefer: respond-async`"
 
 
-class Fault(BaseModel):
+class Fault(Described):
     """One thing that is wrong with a request."""
 
-    model_config = ConfigDict(frozen=True, use_attribute_docstrings=True)
+    model_config = ConfigDict(frozen=True)
 
     pointer: str
     """Where: a JSON pointer into the request, such as `/model/basis/rate`. Empty for the request as a whole."""
@@ -32,10 +33,8 @@ class Fault(BaseModel):
     """What to change."""
 
 
-class ProblemDetails(BaseModel):
+class ProblemDetails(Described):
     """An error, as RFC 9457 describes it."""
-
-    model_config = ConfigDict(use_attribute_docstrings=True)
 
     type: str = "about:blank"
     """Always `about:blank`: the status says what kind of problem this is."""

@@ -3,16 +3,17 @@
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, GetPydanticSchema, WithJsonSchema
+from pydantic import ConfigDict, GetPydanticSchema, WithJsonSchema
 from pydantic_core import core_schema
 
 from ambitengine.arrays import Array
+from ambitengine.described import Described
 
 
-class Reply(BaseModel):
+class Reply(Described):
     """A field that is not passed to the constructor is left out of the JSON. NaN is written as null."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", use_attribute_docstrings=True, defer_build=True)
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
 
 def _lists_of(item: dict[str, Any]) -> dict[str, Any]:

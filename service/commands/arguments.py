@@ -66,7 +66,8 @@ def _add_file_options(parser: argparse.ArgumentParser, reader: Operation[Any, An
             how = {"action": argparse.BooleanOptionalAction}
         elif get_origin(field.annotation) is tuple:
             how["action"] = "append"
-        group.add_argument(flag_of(name), dest=f"file.{name}", help=(field.description or "").replace("%", "%%"), **how)
+        description = reader.request.description_of(name) or ""
+        group.add_argument(flag_of(name), dest=f"file.{name}", help=description.replace("%", "%%"), **how)
 
 
 def file_options(options: argparse.Namespace) -> dict[str, Any]:
