@@ -13,10 +13,10 @@ from ambitengine.arrays import Array
 from ambitengine.bases import AnyBasis
 from ambitengine.errors import Refusal
 from ambitengine.models.base import LinkedModel
-from ambitengine.models.fields.audit import site_masses
+from ambitengine.models.fields.audit import SiteAudit, site_masses
 from ambitengine.models.fields.funnel import Funnel
 from ambitengine.models.fields.gridded import GridPlan
-from ambitengine.models.fields.integral import FieldIntegral
+from ambitengine.models.fields.integral import MOST_SITES_ONE_BY_ONE, FieldIntegral
 from ambitengine.models.fields.shape import Shape
 from ambitengine.models.fields.staircase import Staircases, StaircaseScheme
 from ambitengine.models.fields.sweep import Sweep
@@ -32,7 +32,6 @@ from ambitengine.schema import Positive
 _LONGEST = 1e60
 _WIDEST_RANGE = 1e8
 """Of decorrelation_time / inner_time. The wings lie at lags near the first and are as thin as the second."""
-_MOST_SWEPT = 2**12
 _LEAST_CURVATURE = 1e-7
 _UNDERFLOW = 1e4
 """e to the minus this is 0 in floating point, with room for any rise of the other noise."""
@@ -175,8 +174,8 @@ class CascadeIntegral(FieldIntegral):
             plans.append(stairs)
         if sites.is_even and sites.size > 1:
             plans.append(GridPlan(self, sites, tolerance, None, whole=True))
-        if not plans or sites.size <= _MOST_SWEPT:
-            plans.append(Sweep(self, sites, tolerance, np.zeros(0)))
+        if not plans or sites.size <= MOST_SITES_ONE_BY_ONE:
+            plans.append(Sweep(SiteAudit(self, sites, tolerance), np.zeros(0)))
         yield from (Option(plan.build, plan.path_seconds, plan.setup_seconds) for plan in plans)
 
     def scheme_options(self, sites: Sites, target: Target, resolution: Resolution | None) -> Iterator[Option[Scheme]]:

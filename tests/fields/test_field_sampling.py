@@ -10,8 +10,10 @@ from ambitengine import budget
 from ambitengine.analysis.simulation import plan
 from ambitengine.errors import OverLimit
 from ambitengine.models import AmbitField
-from ambitengine.models.fields.cloud import Cloud, FieldShotNoise
+from ambitengine.models.fields.audit import SiteAudit
+from ambitengine.models.fields.cloud import Cloud
 from ambitengine.models.fields.gridded import GridPlan
+from ambitengine.models.fields.shots import FieldShotNoise
 from ambitengine.models.fields.sweep import Sweep
 from ambitengine.models.sites import Sites
 from ambitengine.sampling.scheme import Driven
@@ -61,14 +63,15 @@ def linear_map(scheme):
 def scheme_of(kind, field, sites, tolerance):
     if kind == "stencil":
         return GridPlan(field, sites, tolerance, None).build()
-    return (Cloud(field, sites, tolerance) if kind == "cloud" else Sweep(field, sites, tolerance, np.zeros(0))).build()
+    audit = SiteAudit(field, sites, tolerance)
+    return Cloud(field, sites, tolerance).build(audit) if kind == "cloud" else Sweep(audit, np.zeros(0)).build()
 
 
 @pytest.mark.parametrize(
     ("kind", "name"),
     [("stencil", name) for name in SHAPES]
     + [("cloud", name) for name in ("cone", "singular", "bell", "cylinder")]
-    + [("sweep", name) for name in ("cone", "triangle", "singular", "long memory", "seasons")],
+    + [("sweep", name) for name in SHAPES],
 )
 def test_a_scheme_has_the_mean_and_covariance_that_it_claims(kind, name):
     field = AmbitField(basis=GAMMA, **SHAPES[name]).integral

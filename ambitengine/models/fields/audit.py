@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import TypeVar
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from ambitengine import budget
 from ambitengine.arrays import Array
 from ambitengine.models.fields.geometry import FieldGeometry
+from ambitengine.models.fields.matching import Matching
 from ambitengine.models.sites import Sites
 from ambitengine.numerics.interpolation import at_many
 from ambitengine.sampling.scheme import PairedScheme, Scheme
@@ -18,7 +19,9 @@ from ambitengine.sampling.stencils import StencilScheme
 
 Audited = TypeVar("Audited", bound=PairedScheme)
 
-_MOST_AUDIT_SECONDS = 1.0
+_OTHER_PAIRS_SECONDS = 0.1
+_MOST_OTHER_PAIRS = 300
+_MANY_PAIRS = 64
 _CLOSED_FORM_SECONDS = 1e-5
 
 
@@ -73,6 +76,65 @@ class Audit:
         return scheme.error
 
 
+class SiteAudit(Audit):
+    """For any sites: every variance, every two neighbours, and a sample of the other pairs."""
+
+    def __init__(self, field: FieldGeometry, sites: Sites, tolerance: float) -> None:
+        super().__init__(field, sites, partial(_site_pairs, field, sites), tolerance)
+
+    @cached_property
+    def matching(self) -> Matching:
+        return Matching(self.field, self.sites.points)
+
+    @property
+    def seconds(self) -> float:
+        return min(self.sites.size * (1 if self.sites.is_grid else 2), 2**12) * self.field.pair_seconds
+
+    @cached_property
+    def wanted(self) -> Array:
+        first, second = (self.sites.at(index) for index in self.pairs)
+        wanted, left = np.empty(len(first)), np.ones(len(first), bool)
+        if self.field.activity.constant is not None and self.field.pair_seconds > _CLOSED_FORM_SECONDS:
+            # Along a curve at even times, the covariance of neighbours is a function of the distance alone.
+            lags, apart = second[:, 0] - first[:, 0], np.hypot.reduce(np.abs(second - first)[:, 1:], axis=1)
+            _, group, counts = np.unique((lags.view(np.int64) + 2**19) >> 20, return_inverse=True, return_counts=True)
+            for each in np.flatnonzero(counts > _MANY_PAIRS):
+                rows = np.flatnonzero(group == each)
+                distances, index = np.unique(apart[rows], return_inverse=True)
+                found = at_many(partial(self._at_distances, lags[rows[0]]), distances, self._precision)
+                wanted[rows], left[rows] = found[index], False
+        wanted[left] = self.field.overlap(first[left], second[left], self._precision)
+        return wanted
+
+    def _at_distances(self, lag: float, distances: Array) -> Array:
+        points = np.zeros((len(distances), self.field.shape.dimension + 1))
+        points[:, 0], points[:, 1] = lag, distances
+        return self.field.overlap(0 * points, points, self._precision)
+
+
+def _site_pairs(field: FieldGeometry, sites: Sites) -> tuple[Array, Array]:
+    """A scattered point's neighbours are the next in time, and the nearest in units of the set's size."""
+    first, second = sites.audited_pairs()
+    if len(first) == sites.size * (sites.size + 1) // 2:
+        return first, second
+    kept = np.isin(second - first, [0, *np.cumprod([1, *sites.shape[:0:-1]])])
+    pairs, others = np.stack([first[kept], second[kept]]), np.stack([first[~kept], second[~kept]])
+    rng, index = np.random.default_rng(0), np.arange(sites.size)
+    if not sites.is_grid:
+        from scipy.spatial import KDTree  # Slow to import, and seldom needed.
+
+        lag, radius = field.square_profile(sites.coordinates[0]).box(0.3)
+        scaled = (sites.points - sites.points.min(axis=0)) / [lag, *[radius] * field.shape.dimension]
+        tree, some = KDTree(scaled), rng.integers(sites.size, size=_MOST_OTHER_PAIRS)
+        ranks = (min(sites.size, 64) ** rng.random(len(some))).astype(np.intp)
+        near = tree.query(scaled[some], ranks.max() + 1)[1][np.arange(len(some)), ranks]
+        pairs, others = np.hstack([pairs, [index, tree.query(scaled, 2)[1][:, 1]]]), np.hstack([others, [some, near]])
+    affordable = int(np.clip(_OTHER_PAIRS_SECONDS / field.pair_seconds, 40, _MOST_OTHER_PAIRS))
+    pairs = np.sort(np.hstack([pairs, rng.permutation(others, axis=1)[:, :affordable]]), axis=0)
+    first, second = np.divmod(np.unique(pairs[0] * sites.size + pairs[1]), sites.size)
+    return first, second
+
+
 class GridAudit(Audit):
     """The sampled pairs screen the trials. A stencil scheme that is to be used is then checked in bulk."""
 
@@ -117,34 +179,7 @@ def needed_nodes(field: FieldGeometry, tolerance: float) -> float:
     return nodes / 5 if field.shape.half_width is None else nodes
 
 
-def absolute_integrals(field: FieldGeometry, points: Array) -> Array:
-    """∫|f| at each point."""
-    times = points[:, 0] if field.activity.constant is None else np.zeros(len(points))
-    distinct, index = np.unique(times, return_inverse=True)
-    groups = np.pad(distinct[:, None, None], ((0, 0), (0, 0), (0, field.shape.dimension)))
-    return field.integrate(groups, np.abs).value[0, index]
-
-
 def site_masses(scheme: Scheme) -> Array:
     """Σ measure·integrand at each site."""
     cells = scheme.cells
     return scheme.combine(lambda index: np.full((1, *cells[index].shape), cells[index].measure), 1)[0]
-
-
-def tilt(gap: Array, leverage: Array) -> Array:
-    """The log of the factor on faint nodes that closes a gap between the logs of the mean and the deviation.
-
-    `leverage` is their share of the mean less their share of the variance. Where it is small, little is done.
-    """
-    return np.nan_to_num(gap * leverage / (leverage**2 + 1e-4)).clip(-1, 1)
-
-
-def scattered_pairs(field: FieldGeometry, sites: Sites) -> tuple[Array, Array]:
-    """Every variance, a grid's every two neighbours, and as many other pairs as quadrature can afford."""
-    first, second = sites.audited_pairs()
-    affordable = max(60, round(_MOST_AUDIT_SECONDS / (0.2 * field.pair_seconds)))
-    kept = first == second
-    if sites.is_grid:
-        kept |= np.isin(second - first, np.cumprod([1, *sites.shape[:0:-1]]))
-    kept[np.random.default_rng(0).permutation(np.flatnonzero(~kept))[:affordable]] = True
-    return first[kept], second[kept]

@@ -1,70 +1,24 @@
-"""Fields at any sites: a cloud of nodes, dense near the sites and thin far from them, and the jumps of shot noise."""
+"""Fields at any sites: a cloud of nodes, dense near the sites and thin far from them."""
 
 import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
 
 from ambitengine import budget
-from ambitengine.arrays import Array, Rng
-from ambitengine.bases import Jumps
-from ambitengine.models.fields.audit import Audit, absolute_integrals, needed_nodes, scattered_pairs, tilt
+from ambitengine.arrays import Array
+from ambitengine.models.fields.audit import SiteAudit, needed_nodes
 from ambitengine.models.fields.geometry import FieldGeometry
+from ambitengine.models.fields.matching import Matching
+from ambitengine.models.fields.neighbours import MOST_ENTRIES, PAIR_SECONDS, scheme_on
 from ambitengine.models.fields.profile import Profile
-from ambitengine.models.fields.shape import Shape
-from ambitengine.models.fields.slabs import Slabs
 from ambitengine.models.sites import Sites
-from ambitengine.numerics.quadrature import sum_by
 from ambitengine.sampling.frames import Frame
 from ambitengine.sampling.lattice_rules import lattice
-from ambitengine.sampling.sampler import Sampler
-from ambitengine.sampling.shot_noise import NEGLIGIBLE
 from ambitengine.sampling.sparse import ENTRY_SECONDS, SparseScheme
 
-PAIR_SECONDS = 2.5e-8
-"""One value of the integrand."""
-
-_LEAF = 64
 _MOST_SHELLS = 100
-_VALUES_AT_ONCE = 2**18
-_MOST_ENTRIES = 2e7
-
-
-class Neighbours:
-    """Sites in small, compact groups, so that a node is tried only against the groups that may see it."""
-
-    def __init__(self, shape: Shape, points: Array, lag: float, radius: float) -> None:
-        self.shape, self.points, self.lag, self.radius = shape, points, lag, radius
-        scaled = points / [lag, *[2 * radius] * shape.dimension]
-        pending, self.leaves = [np.arange(len(points))], []
-        while pending:
-            rows = pending.pop()
-            if len(rows) <= _LEAF:
-                self.leaves.append(rows)
-                continue
-            budget.checkpoint()
-            some = scaled[rows]
-            order = np.argpartition(some[:, np.argmax(np.ptp(some, axis=0))], len(rows) // 2)
-            pending += np.split(rows[order], [len(rows) // 2])
-
-    def blocks(self, nodes: Array) -> Iterator[tuple[Array, Array, Array]]:
-        """Some sites, the nodes near them and the (sites, nodes) integrand, for (axes, N) nodes sorted by time."""
-        for leaf in self.leaves:
-            low, high = self.points[leaf].min(axis=0), self.points[leaf].max(axis=0)
-            first, stop = np.searchsorted(nodes[0], [low[0] - self.lag, high[0]])
-            places = nodes[1:, first:stop].T
-            near = first + np.flatnonzero(
-                ((places >= low[1:] - self.radius) & (places <= high[1:] + self.radius)).all(axis=1)
-            )
-            chosen, step = nodes[:, near], max(1, _VALUES_AT_ONCE // max(len(near), 1))
-            for start in range(0, len(leaf), step):
-                budget.checkpoint()
-                rows = leaf[start : start + step]
-                lags, *gaps = (self.points[rows, axis, None] - chosen[axis] for axis in range(len(nodes)))
-                distances = np.abs(gaps[0]) if len(gaps) == 1 else np.sqrt(sum(gap * gap for gap in gaps))
-                yield rows, near, self.shape.value(lags, distances)
 
 
 class Cloud:
@@ -142,7 +96,7 @@ class Cloud:
 
     @property
     def most_nodes(self) -> float:
-        return max(min(_MOST_ENTRIES / self._sizes[1], 2**22 / self._sizes[0], 2**19), 300)
+        return max(min(MOST_ENTRIES / self._sizes[1], 2**22 / self._sizes[0], 2**19), 300)
 
     @property
     def expected_nodes(self) -> float:
@@ -208,117 +162,19 @@ class Cloud:
         order = order[np.argsort(place[order, 0])]
         return place[order].T.copy(), measure[order]
 
-    def scheme(self, count: float) -> SparseScheme:
+    def scheme(self, count: float, matching: Matching | None = None) -> SparseScheme:
         budget.require("the cloud of nodes", floats=count * (20 * self._sizes[0] + 3 * self._sizes[1]))
-        return self._scheme_on(*self.nodes(count))
-
-    def _scheme_on(self, place: Array, measure: Array) -> SparseScheme:
         lag, width, *_ = self.shells[-1][0]
-        rows, blocks = [], []
-        for some, near, values in Neighbours(self.field.shape, self.sites.points - self.origin, lag, width / 2).blocks(
-            place
-        ):
-            row, column = np.nonzero(values)
-            starts = np.searchsorted(row, np.arange(len(some) + 1)).astype(np.int32)
-            blocks.append(
-                csr_array((values[row, column], near[column].astype(np.int32), starts), (len(some), len(measure)))
-            )
-            rows.append(some)
-        integrand = vstack(blocks, "csr")[np.argsort(np.concatenate(rows))]
-        del blocks
-        seen = np.bincount(integrand.indices, minlength=len(measure)) > 0
-        indices = (np.cumsum(seen, dtype=np.int32) - 1)[integrand.indices]
-        integrand = csr_array((integrand.data, indices, integrand.indptr), (self.sites.size, int(seen.sum())))
-        measure = measure[seen]
-        if self.excluded is None and 1 in self.field.powers:
-            self._match_means(measure, integrand)
-        return SparseScheme(measure, integrand, tuple(place[:, seen] + self.origin[:, None]))
+        return scheme_on(self.field, self.sites, (lag, width / 2), self.nodes(count), matching)
 
-    def _match_means(self, measure: Array, integrand: csr_array) -> None:
-        """Scale in place so that ∫|f| is right at each site; or on average, for a constant that must stay as it is."""
-        field, points, lengths = self.field, self.sites.points, np.diff(integrand.indptr)
-        wanted = absolute_integrals(field, points)
-        if field.shape.is_constant:
-            measure *= wanted.sum() / (abs(integrand) @ measure).sum() if len(measure) else 1.0
-            return
-        squares = field.overlap(points, points, 1e-8) if field.has_covariance else None
-        for site in np.flatnonzero(lengths):
-            row = slice(*integrand.indptr[site : site + 2])
-            sizes, masses = np.abs(integrand.data[row]), measure[integrand.indices[row]]
-            factors = np.ones(len(sizes))
-            if squares is not None:
-                # The sparse outer shells carry the error of the mean; tilting them spares the variance.
-                first, second = masses * sizes / (masses @ sizes), masses * sizes**2 / (masses @ sizes**2)
-                faint = 1 / (1 + 4 * sizes / (first @ sizes))
-                gap = np.log(wanted[site] / (masses @ sizes)) - np.log(squares[site] / (masses @ sizes**2)) / 2
-                leverage = (first - second) @ faint
-                factors = np.exp(tilt(gap, leverage) * faint)
-            integrand.data[row] *= factors * np.nan_to_num(wanted[site] / (masses @ (sizes * factors)), nan=1.0).clip(
-                0.2, 5
-            )
-
-    def build(self) -> SparseScheme | None:
-        audit = Audit(self.field, self.sites, lambda: scattered_pairs(self.field, self.sites), self.tolerance)
-
+    def build(self, audit: SiteAudit) -> SparseScheme | None:
         def schemes() -> Iterator[SparseScheme]:
             count = self.expected_nodes
             while True:
-                scheme = self.scheme(count)
+                scheme = self.scheme(count, audit.matching)
                 yield scheme
                 if count > self.most_nodes / 1.5:
                     return
                 count = min(count * float(np.clip(1.3 * scheme.error / self.tolerance, 1.6, 8)), self.most_nodes)
 
-        slabs = Slabs(self.field, self.sites, self.tolerance)
-        even = audit.best((self._scheme_on(*nodes) for nodes in slabs.trials(_MOST_ENTRIES)), patience=2)
-        if even is not None and even.error <= 3 * self.tolerance:
-            return even
-        return min(filter(None, (even, audit.best(schemes()))), key=lambda scheme: scheme.error)
-
-
-class FieldShotNoise(Sampler):
-    """Σ size·f(jump) over the jumps in a box that holds every site's set. Exact."""
-
-    method = "shot_noise"
-    exact = True
-
-    def __init__(self, field: FieldGeometry, sites: Sites, jumps: Jumps) -> None:
-        self.field, self.sites, self.jumps = field, sites, jumps
-        times, shape = sites.coordinates[0], field.shape
-        self.lag, self.radius = field.profile(times, [min(1.0, *field.powers)]).box(NEGLIGIBLE)
-        if math.isfinite(shape.last_lag * shape.widest):
-            self.lag, self.radius = shape.last_lag, shape.widest
-        self.origin = np.array([axis.min() for axis in sites.coordinates])
-        extent = np.array([np.ptp(axis) for axis in sites.coordinates])
-        margin = np.array([self.lag, *[2 * self.radius] * shape.dimension])
-        self.corner, self.sides = -margin * [1, *[0.5] * shape.dimension], extent + margin
-        self.busiest = field.activity.bounds(times.min() - self.lag, times.max())[1]
-        self.expected = jumps.rate * self.busiest * float(np.prod(self.sides))
-        leaf = extent * min(1, _LEAF / sites.size) ** (1 / max(1, int(np.count_nonzero(extent))))
-        tried = self.expected * float(np.prod((leaf + margin) / self.sides)) * sites.size
-        scanned = self.expected * (leaf[0] + self.lag) / self.sides[0] * sites.size / _LEAF
-        self.seconds = (
-            self.expected * 2e-7
-            + tried * PAIR_SECONDS
-            + scanned * 3e-8
-            + sites.size * min(3e-6, 1e-11 * sites.size + 2e-8)
-        )
-        self.floats = 12 * self.expected + sites.size
-
-    @cached_property
-    def neighbours(self) -> Neighbours:
-        return Neighbours(self.field.shape, self.sites.points - self.origin, self.lag, self.radius)
-
-    def draw(self, rng: Rng, paths: int) -> Array:
-        count = rng.poisson(self.expected * paths)
-        unit = rng.random((len(self.sides), count))
-        unit[0].sort()
-        places = self.corner[:, None] + self.sides[:, None] * unit
-        path, sizes = rng.integers(paths, size=count), self.jumps.draw(rng, count)
-        if self.field.activity.constant is None:
-            sizes = sizes * (rng.random(count) * self.busiest < self.field.activity(places[0] + self.origin[0]))
-        values = np.empty((paths, self.sites.size))
-        for rows, near, integrand in self.neighbours.blocks(places):
-            integrand *= sizes[near]
-            values[:, rows] = sum_by(path[near], integrand, paths).T
-        return values
+        return audit.best(schemes())

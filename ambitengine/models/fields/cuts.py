@@ -139,8 +139,11 @@ def _rungs(shape: Shape, shortened: bool) -> Array:
     return np.unique(np.minimum(rungs, shape.last_radius))
 
 
-def by_rings(balls: Balls, order: int, shortened: bool) -> Section:
-    """For two balls and a space kernel: polar coordinates about each centre, on its own side of the midway plane."""
+def by_rings(balls: Balls, order: int, shortened: bool, shared: bool) -> Section:
+    """For two balls and a space kernel: polar coordinates about each centre, on its own side of the midway plane.
+
+    With `shared`, it covers only what lies in both.
+    """
     shape, apart, rungs = balls.shape, balls.apart, _rungs(balls.shape, shortened)
     if shape.space_kernel.smooth_at_zero:
         # The rule is even in the log of the radius, and centres that nearly coincide would leave it one long panel.
@@ -149,6 +152,8 @@ def by_rings(balls: Balls, order: int, shortened: bool) -> Section:
     for own, other in ((0, 1), (1, 0)):
         mine, theirs = balls.radii[own], balls.radii[other]
         top = np.minimum(np.maximum(mine, theirs), rungs[-1] + apart)
+        if shared:
+            top = np.minimum(top, np.minimum(mine, apart + theirs)) * (mine + theirs > apart) * (theirs > 0)
         marks = np.stack([0 * apart, apart / 2, apart, mine, theirs, np.abs(apart - theirs), apart + theirs, top])
         edges = np.sort(np.minimum(np.concatenate([marks, np.tile(rungs[:, None], len(apart))]), top), axis=0)
         least = np.where(edges > 0, edges, np.inf).min(axis=0)
@@ -160,10 +165,16 @@ def by_rings(balls: Balls, order: int, shortened: bool) -> Section:
         midway = np.arccos(np.minimum(gap / (2 * radius), 1))
         cosine = np.nan_to_num((gap + (radius - rim) * ((radius + rim) / gap)) / (2 * radius))
         leaves = np.maximum(np.arccos(cosine.clip(-1, 1)), midway)
-        ring, angle, arc = _between(np.stack([midway, leaves, np.full(len(gap), np.pi)]), order, False)
+        if shape.dimension == 1:
+            ring = np.append(np.flatnonzero(2 * radius < gap), np.arange(len(gap)))
+            angle, arc = np.pi * (np.arange(len(ring)) >= len(ring) - len(gap)), np.full(len(ring), 0.5)
+        else:
+            ring, angle, arc = _between(
+                np.stack([midway, leaves, np.full(len(gap), np.pi)][: 3 - shared]), order, False
+            )
         radius, gap = radius[ring], gap[ring]
         distances = np.stack([radius, np.sqrt((radius - gap) ** 2 + 4 * radius * gap * np.sin(angle / 2) ** 2)])
-        measure = weight[ring] * arc * (2 if shape.dimension == 2 else 2 * np.pi * np.sin(angle))
+        measure = weight[ring] * arc * (2 if shape.dimension < 3 else 2 * np.pi * np.sin(angle))
         sides.append((measure, balls.values(instant[ring], distances[[own, other]]), instant[ring]))
     measure, integrand, instant = (np.concatenate(parts, axis=-1) for parts in zip(*sides, strict=True))
     return Section(measure, integrand, instant)

@@ -26,6 +26,8 @@ from ambitengine.numerics.quadrature import TOLERANCE, sum_by
 _FEW_POINTS = 12
 _MOST_CROSSINGS = 1000
 _SPACED_SHARE = 1e-4
+_ROUGH = 1e-5
+"""From this tolerance on, a covariance on a line needs no adaptive rule across space."""
 
 _profile = lru_cache(maxsize=16)(Profile)
 
@@ -199,10 +201,12 @@ class FieldGeometry(SectionedIntegral):
         points, flat = len(balls.radii), self.shape.is_flat_in_space
         if flat and points <= 2 and not grid:
             return cuts.by_volumes(balls)
-        if not flat and (self.shape.dimension == 1 or (points == 1 and not grid)):
+        kernel = self.shape.space_kernel
+        rough = functional is _product and tolerance > _ROUGH and not (kernel.knots or kernel.periods)
+        if not flat and ((self.shape.dimension == 1 and not rough) or (points == 1 and not grid)):
             return cuts.adaptively(balls, functional, tolerance / 4, grid)
         if points == 2 and not grid:
-            return cuts.by_rings(balls, self._order(points, tolerance), self.rougher)
+            return cuts.by_rings(balls, self._order(points, tolerance), self.rougher, functional is _product)
         section = cuts.by_lines(balls, self._order(points, tolerance), self.rougher, grid)
         return cuts.merged(section) if flat and self.shape.dimension > 1 and not grid else section
 

@@ -10,9 +10,10 @@ import numpy as np
 
 from ambitengine import budget
 from ambitengine.arrays import Array
-from ambitengine.models.fields.audit import GridAudit, absolute_integrals, needed_nodes, tilt
+from ambitengine.models.fields.audit import GridAudit, needed_nodes
 from ambitengine.models.fields.far import FarPlan
 from ambitengine.models.fields.geometry import FieldGeometry
+from ambitengine.models.fields.matching import absolute_integrals, tilt
 from ambitengine.models.fields.nodes import Cell
 from ambitengine.models.sites import Sites
 from ambitengine.models.target import Resolution

@@ -3,20 +3,27 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from ambitengine.models.fields.cloud import Cloud, FieldShotNoise
+from ambitengine.models.fields.audit import SiteAudit
+from ambitengine.models.fields.cloud import Cloud
 from ambitengine.models.fields.geometry import FieldGeometry
 from ambitengine.models.fields.gridded import GridPlan
+from ambitengine.models.fields.shots import FieldShotNoise
+from ambitengine.models.fields.slabs import Slabs
 from ambitengine.models.fields.sweep import Sweep
 from ambitengine.models.integral import Zero
 from ambitengine.models.sites import Sites
-from ambitengine.models.target import Resolution
+from ambitengine.models.target import Resolution, Target
 from ambitengine.sampling.sampler import Option, Sampler
 from ambitengine.sampling.scheme import Scheme
 from ambitengine.sampling.stencils import Filtered
 
+MOST_SITES_ONE_BY_ONE = 2**12
+"""On a larger even grid, no scheme that serves any sites can compete."""
+_MOST_SUMMED_PLAINLY = 2**8
 _SLOWEST_SHOTS = 1e-3
 """Seconds a site: beyond this, being exact is not worth the wait."""
 
@@ -39,22 +46,28 @@ class FieldIntegral(FieldGeometry):
         # The slices are exact only on a line, or between two balls.
         return replace(option, setup=5 * option.setup, exact=option.exact and not self._has_fixed_order(sites.size))
 
+    def scheme_options(self, sites: Sites, target: Target, resolution: Resolution | None) -> Iterator[Option[Scheme]]:
+        if target.method == "auto" and sites.size > _MOST_SUMMED_PLAINLY:
+            return self.fast_schemes(sites, target.tolerance, resolution)
+        return super().scheme_options(sites, target, resolution)
+
     def fast_schemes(self, sites: Sites, tolerance: float, resolution: Resolution | None) -> Iterator[Option[Scheme]]:
-        options: list[Option[Scheme]] = []
-        if sites.is_even and sites.size > 1:
+        if gridded := sites.is_even and sites.size > 1:
             plan = GridPlan(self, sites, tolerance, resolution)
-            options.append(Option(plan.build, plan.path_seconds, plan.setup_seconds, plan.is_exact))
-            if plan.is_exact:
-                yield from options
+            yield Option(plan.build, plan.path_seconds, plan.setup_seconds, plan.is_exact)
+            if plan.is_exact or sites.size > MOST_SITES_ONE_BY_ONE:
                 return
-        if self.shape.dimension == 1 and self.shape.is_flat_in_space and not (resolution and resolution.spacing):
-            sweep = Sweep(self, sites, tolerance, (resolution or Resolution()).edges)
-            options.append(Option(sweep.build, sweep.path_seconds, sweep.setup_seconds))
+        audit, plans = SiteAudit(self, sites, tolerance), list[Slabs | Sweep]()
+        if (slabs := Slabs(audit)).applies:
+            plans.append(slabs)
+        # A sweep or a cloud that memory keeps too thin is only a last resort.
+        if not (resolution and resolution.spacing) and Sweep.suits(self.shape):
+            sweep = Sweep(audit, (resolution or Resolution()).edges)
+            plans += [] if gridded and sweep.is_thinned else [sweep]
+        yield from (Option(each.build, each.path_seconds, each.setup_seconds) for each in plans)
         cloud = Cloud(self, sites, tolerance)
-        # A cloud that memory keeps too thin is only a last resort.
-        if not options or cloud.expected_nodes < cloud.most_nodes:
-            options.append(Option(cloud.build, cloud.path_seconds, cloud.setup_seconds))
-        yield from options
+        if not (gridded or plans) or cloud.expected_nodes < cloud.most_nodes:
+            yield Option(partial(cloud.build, audit), cloud.path_seconds, cloud.setup_seconds + audit.seconds)
 
     def fast_samplers(self, sites: Sites, tolerance: float) -> Iterator[Option[Sampler]]:
         if self.basis.jumps(1.0) is not None:

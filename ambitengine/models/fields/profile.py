@@ -35,6 +35,9 @@ class Spread:
         """The share below each limit, averaged over the powers."""
         return np.interp(limits, self.edges, np.concatenate([[0], self._within.mean(axis=0)]))
 
+    def quantiles(self, shares: Array) -> Array:
+        return np.interp(shares, self.within(self.edges), self.edges)
+
 
 class Profile:
     """The spreads of |f|^power for points whose times lie between `first` and `last`."""

@@ -4,24 +4,26 @@ A set begins abruptly at its site's time. With that edge between two slabs, what
 """
 
 import math
-from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
 from ambitengine import budget
 from ambitengine.arrays import Array
-from ambitengine.models.fields.geometry import FieldGeometry
-from ambitengine.models.sites import Sites
+from ambitengine.models.fields.audit import SiteAudit
+from ambitengine.models.fields.neighbours import MOST_ENTRIES, PAIR_SECONDS, scheme_on
 from ambitengine.sampling.lattice_rules import kronecker
 from ambitengine.sampling.ranges import expand
+from ambitengine.sampling.sparse import ENTRY_SECONDS, SparseScheme
 
 _MOST_NODES = 2**21
 _LONGEST_TAIL = 20
 
 
 class Slabs:
-    def __init__(self, field: FieldGeometry, sites: Sites, tolerance: float) -> None:
-        self.field, self.sites, self.tolerance = field, sites, tolerance
+    def __init__(self, audit: SiteAudit) -> None:
+        field, sites, tolerance = audit.field, audit.sites, audit.tolerance
+        self.audit, self.field, self.sites, self.tolerance = audit, field, sites, tolerance
         times, shape = sites.coordinates[0], field.shape
         self.reach, self.radius = field.extent(times, tolerance)
         self.bulk = field.square_profile(times).box(0.2)
@@ -38,21 +40,47 @@ class Slabs:
         compact = self.reach < _LONGEST_TAIL * self.bulk[0] and self.radius < _LONGEST_TAIL * self.bulk[1]
         return rimless and compact and bool(np.isfinite(shape.value_range).all())
 
-    def trials(self, most_entries: float) -> Iterator[tuple[Array, Array]]:
-        """Ever more nodes, for as long as memory allows."""
-        if not self._suits:
-            return
+    @cached_property
+    def _trials(self) -> list[tuple[float, float]]:
+        """The volume of a node and the length of a slab: ever less, for as long as memory allows."""
+        if not self._suits or len(self.edges) > _MOST_NODES:
+            return []
         dimension, (lag, radius) = len(self.sides), self.bulk
-        seen = self.sites.size * self.reach * (2 * self.radius) ** dimension
-        least = max(seen / most_entries, np.ptp(self.edges) * self.sides.prod() / _MOST_NODES)
+        least = max(self._seen / MOST_ENTRIES, self._whole / _MOST_NODES)
         bulk = lag * (2 * radius) ** dimension
         volume = bulk / (3**dimension / math.sqrt(4 * self.tolerance))
-        if not (0 < least < volume and len(self.edges) < _MOST_NODES):
-            return
-        while volume > least / 3:
-            volume = max(volume, least)
-            yield self._nodes(volume, lag * (volume / bulk) ** (1 / (dimension + 1)) / 2)
-            volume /= 4
+        if not 0 < least < volume:
+            return []
+        volumes = np.maximum(volume / 4.0 ** np.arange(math.ceil(math.log(3 * volume / least, 4))), least)
+        return [(each, lag * (each / bulk) ** (1 / (dimension + 1)) / 2) for each in volumes]
+
+    @property
+    def _seen(self) -> float:
+        return self.sites.size * self.reach * (2 * self.radius) ** len(self.sides)
+
+    @property
+    def _whole(self) -> float:
+        return float(np.ptp(self.edges) * self.sides.prod())
+
+    @property
+    def applies(self) -> bool:
+        return bool(self._trials)
+
+    @property
+    def path_seconds(self) -> float:
+        volume = self._trials[:2][-1][0]
+        return (self._whole * self.field.basis.draw_seconds(volume) + self._seen * ENTRY_SECONDS) / volume
+
+    @property
+    def setup_seconds(self) -> float:
+        return 0.02 + 4 * PAIR_SECONDS * self._seen / self._trials[:2][-1][0] + self.audit.seconds
+
+    def build(self) -> SparseScheme | None:
+        box = self.reach, self.radius
+        schemes = (
+            scheme_on(self.field, self.sites, box, self._nodes(*trial), self.audit.matching) for trial in self._trials
+        )
+        return self.audit.best(schemes, patience=2)
 
     def _nodes(self, volume: float, step: float) -> tuple[Array, Array]:
         """(axes, N) places from the sites' lowest corner, sorted by time, and measures of at most `volume`."""

@@ -1,149 +1,171 @@
-"""Any sites on a line, without a space kernel: Gauss nodes in time, each cut exactly at the ends of every set.
+"""Any sites: lines through their sets, cut into pieces wherever some site's integrand changes.
 
-A site's value at one instant is a sum over a range of pieces, so running sums make the cost that of the pieces.
+A site's value is a sum over ranges of pieces, so running sums make the cost that of the pieces.
 """
 
-import math
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from ambitengine import budget
 from ambitengine.arrays import Array
-from ambitengine.models.fields.audit import Audit, absolute_integrals, scattered_pairs
-from ambitengine.models.fields.cuts import lens
-from ambitengine.models.fields.geometry import FieldGeometry
-from ambitengine.models.sites import Sites
-from ambitengine.numerics.quadrature import gauss_legendre, sum_by
+from ambitengine.models.fields.audit import SiteAudit
+from ambitengine.models.fields.lines import Lines, Segments, overlaid
+from ambitengine.models.fields.matching import Matching
+from ambitengine.models.fields.shape import Shape
 from ambitengine.sampling.ranges import RunningSums, expand
 from ambitengine.sampling.scheme import Cells, Noise, PairedScheme
 
-_MOST_SIGHTINGS = 4e6
-_SIGHTING_SECONDS = 1e-7
+_MOST_SEGMENTS = 2**24
+_MOST_SEGMENTS_A_SITE = 600
+_SEGMENTS_AT_ONCE = 2**15
+_SEGMENT_SECONDS = 5e-8
+
+
+def _repeated(times: Array, counts: Array) -> tuple[Array, ...]:
+    return (times.repeat(counts),)
+
+
+class _Pieces:
+    """Those of some lines. The segments of `sites[i]` begin at `starts[i]`, and each is a range of pieces."""
+
+    def __init__(self, segments: Segments, matching: Matching) -> None:
+        order, ends, lengths = overlaid(segments.line, segments.ends, segments.begins)
+        kept = lengths > 1e-15 * np.abs(ends[1:])
+        ranks, first = np.zeros(len(order), np.int32), np.flatnonzero(segments.begins)
+        ranks[order[1:]] = np.cumsum(kept, dtype=np.int32)
+        self.low, self.high, self.values = ranks[first], ranks[first + 1], segments.values
+        self.starts = np.flatnonzero(np.diff(segments.site, prepend=-1))
+        self.sites, line = segments.site[self.starts], segments.line[order[1:][kept]]
+        self.measure = lengths[kept] * segments.weights[line]
+        self.place = partial(_repeated, segments.times, np.bincount(line, minlength=len(segments.times)))
+        self.one_a_line = len(order) == 2 * len(first)
+        measures = RunningSums(self.measure.copy()).between(self.low, self.high)
+        self.moments = matching.sums(measures, self.values, self.starts)
+
+    def at_segments(self, by_site: Array) -> Array:
+        return by_site.repeat(np.diff(self.starts, append=len(self.values)))
+
+    def sums(self, noise: Array) -> Array:
+        terms = RunningSums(noise).between(self.low.astype(np.intp), self.high.astype(np.intp))
+        terms *= self.values
+        return np.add.reduceat(terms, self.starts, axis=1)
+
+    def covariance(self, first: Array, second: Array) -> Array:
+        """Between sites, by their places in `sites`."""
+        bounds, size = np.append(self.starts, len(self.values)), len(self.measure) + 1
+        offsets = self.at_segments(size * np.arange(len(self.sites)))
+        ours, pair = expand(bounds[first], bounds[first + 1])
+        low, high, shift = self.low[ours], self.high[ours], size * second[pair]
+        lows = np.append(offsets + self.low, size * len(self.sites))
+        theirs = np.searchsorted(offsets + self.high, shift + low, "right")
+        if self.one_a_line:
+            met = np.flatnonzero(lows[theirs] < shift + high)
+            theirs = theirs[met]
+        else:
+            theirs, met = expand(theirs, np.maximum(np.searchsorted(lows, shift + high), theirs))
+        low, high = np.maximum(low[met], self.low[theirs]), np.minimum(high[met], self.high[theirs])
+        shared = RunningSums(self.measure.copy()).between(low, high)
+        return np.bincount(pair[met], shared * self.values[ours[met]] * self.values[theirs], len(first))
 
 
 class SweepScheme(PairedScheme):
-    """A sighting is an instant that a site sees. `times` count from the earliest site."""
-
     method = "sweep"
 
-    def __init__(self, field: FieldGeometry, sites: Sites, times: Array, weights: Array, reach: float) -> None:
-        origin = sites.points.min(axis=0)
-        self.count, (when, self.where) = sites.size, (sites.points - origin).T
-        self.weights = weights * np.nan_to_num(field.activity(times + origin[0]), posinf=0.0).clip(0)
-        self.first, self.stop = np.searchsorted(times, when - reach), np.searchsorted(times, when)
-        budget.require("the sweep", floats=20.0 * (self.stop - self.first).sum())
-        instant, self.site = expand(self.first, self.stop)
-        self.starts = np.cumsum(self.stop - self.first) - self.stop
-        """Plus an instant, a site's sighting of it."""
-        lags = when[self.site] - times[instant]
-        self.radii = field.shape.radius(lags)
-        self.values = field.shape.value(lags, np.zeros(1))
-        if not field.shape.is_constant and 1 in field.powers:
-            found = np.bincount(self.site, np.abs(self.values) * 2 * self.radii * self.weights[instant], self.count)
-            self.values *= np.where(found > 0, absolute_integrals(field, sites.points) / found, 1.0)[self.site]
-        ends = np.concatenate([self.where[self.site] - self.radii, self.where[self.site] + self.radii])
-        order = np.lexsort((ends, np.tile(instant, 2)))
-        owner, ends = np.tile(instant, 2)[order], ends[order]
-        # A piece counts if some set covers it.
-        covered = np.cumsum(np.where(order < len(instant), 1, -1))[:-1] > 0
-        lengths = np.diff(ends)
-        kept = covered & (lengths > 1e-13 * np.abs(ends[1:]))
-        rank = np.empty(len(order), np.intp)
-        rank[order] = np.concatenate([[0], np.cumsum(kept)])[: len(order)]
-        self.low, self.high = rank.reshape(2, -1)
-        owner, lengths, middles = owner[1:][kept], lengths[kept], (ends[1:] - lengths / 2)[kept]
-        measure = self.weights[owner] * lengths
-        if field.shape.is_constant and measure.any():
-            found = 2 * abs(field.integrand_range[0]) * self.radii @ self.weights[instant]
-            scale = absolute_integrals(field, sites.points).sum() / found
-            measure, self.weights = measure * scale, self.weights * scale
-        self.cells = [Cells(measure.shape, measure, lambda: (times[owner] + origin[0], middles + origin[1]))]
-        self.seconds, self.floats = len(instant) * _SIGHTING_SECONDS, 3 * (len(instant) + len(measure))
+    def __init__(self, lines: Lines, matching: Matching) -> None:
+        self.batches, sums = [], np.zeros((5, len(lines.when)))
+        runs = lines.batches(_SEGMENTS_AT_ONCE)
+        stretches = lines.stretches(runs, matching.masses)
+        for instants in runs:
+            budget.checkpoint()
+            if len((segments := lines.segments(instants, stretches)).site):
+                self.batches.append(batch := _Pieces(segments, matching))
+                sums[:, batch.sites] += batch.moments
+        (whole, faint, variances), scale = matching.factors(sums), matching.measure_factor(sums[0])
+        for batch in self.batches:
+            tilted = batch.at_segments(faint[batch.sites]) * matching.faintness(batch.values)
+            batch.values *= batch.at_segments(whole[batch.sites]) + tilted
+            batch.measure *= scale
+        self.variances = variances * scale
+        self.cells = [Cells(batch.measure.shape, batch.measure, batch.place) for batch in self.batches]
+        sizes = [len(batch.values) + len(batch.measure) for batch in self.batches]
+        self.seconds, self.floats = sum(sizes) * _SEGMENT_SECONDS / 3, len(whole) + 3 * max(sizes, default=0)
 
     def combine(self, noise: Noise, paths: int) -> Array:
-        return sum_by(self.site, RunningSums(noise(0)).between(self.low, self.high) * self.values, self.count)
+        values = np.zeros((paths, len(self.variances)))
+        for index, batch in enumerate(self.batches):
+            values[:, batch.sites] += batch.sums(noise(index))
+        return values
 
     def covariance(self, first: Array, second: Array) -> Array:
-        start, stop = np.maximum(self.first[first], self.first[second]), np.minimum(self.stop[first], self.stop[second])
-        stop, found = np.maximum(start, stop), []
-        for rows in np.array_split(np.arange(len(first)), 1 + (stop - start).sum() // 2**19):
+        found, apart = np.where(first == second, self.variances[first], 0.0), np.flatnonzero(first != second)
+        apart = apart[np.argsort(first[apart], kind="stable")]
+        ours, theirs = first[apart], second[apart]
+        for batch in self.batches:
             budget.checkpoint()
-            instant, pair = expand(start[rows], stop[rows])
-            one, other = self.starts[first[rows]][pair] + instant, self.starts[second[rows]][pair] + instant
-            apart = np.abs(self.where[first[rows]] - self.where[second[rows]])[pair]
-            shared = lens(1, self.radii[one], self.radii[other], apart) * self.weights[instant]
-            found.append(np.bincount(pair, shared * self.values[one] * self.values[other], len(rows)))
-        return np.concatenate(found)
+            rows = slice(*np.searchsorted(ours, [batch.sites[0], batch.sites[-1] + 1]))
+            pairs = np.stack([ours[rows], theirs[rows]])
+            places = np.searchsorted(batch.sites, pairs).clip(max=len(batch.sites) - 1)
+            seen = (batch.sites[places] == pairs).all(axis=0)
+            found[apart[rows][seen]] += batch.covariance(*places[:, seen])
+        return found
 
 
 class Sweep:
-    def __init__(self, field: FieldGeometry, sites: Sites, tolerance: float, edges: Array) -> None:
+    def __init__(self, audit: SiteAudit, edges: Array) -> None:
         """The volatility changes at the times `edges`."""
-        self.field, self.sites, self.tolerance = field, sites, tolerance
-        times, self.repeats = np.unique(sites.coordinates[0], return_counts=True)
-        self.repeats = self.repeats * (sites.size // len(sites.coordinates[0]))
-        self.times, self.edges = times - times[0], edges - times[0]
-        self.profile, self.reach = field.profile(times), field.extent(times, tolerance)[0]
-        self.rungs = max(4, math.ceil(0.3 / math.sqrt(tolerance)))
+        self.audit, self.field, self.sites = audit, audit.field, audit.sites
+        self._lines = partial(Lines, self.field, self.sites, audit.tolerance, edges)
+        self._most = max(_MOST_SEGMENTS, _MOST_SEGMENTS_A_SITE * self.sites.size)
 
-    def _instants(self, rungs: int) -> tuple[Array, Array]:
-        """Each site's lags step through its mass. They are rounded to powers of two, so that sites share them."""
-        shape, spread = self.field.shape, self.profile.lags
-        steps = np.arange(1, rungs) / rungs
-        graded = steps**3 * (10 - 15 * steps + 6 * steps**2)
-        ladder = np.interp(
-            graded if shape.kernel.asymptote("zero").grows else steps, spread.within(spread.edges), spread.edges
-        )
-        tail = np.geomspace(ladder[-1], self.reach, 2 + round(math.log(max(self.reach / ladder[-1], 1)) * rungs / 6))
-        near = ladder[0] * 0.25 ** np.arange(0 if shape.kernel.smooth_at_zero else 12)
-        ladder = np.unique(np.concatenate([near, ladder, tail]).clip(1e-13 * self.times[-1], self.reach))
-        grain = 2.0 ** np.floor(np.log2(np.minimum(np.diff(ladder, prepend=0), self.reach)))
-        budget.require("the sweep", floats=4.0 * len(self.times) * (len(ladder) + len(shape.lag_knots)))
-        # Where a set begins or ends abruptly, its own times must be edges.
-        jumps = [
-            lag
-            for lag in (1e-300, shape.last_lag)
-            if shape.radius(np.array([lag]))[0] > 1e-9 * self.profile.box(0.5)[1]
-        ]
-        knots = shape.lag_knots[: len(shape.lag_knots) * (len(shape.lag_knots) * len(self.times) <= 256)]
-        own = np.concatenate([[lag * (lag > 1e-300) for lag in jumps], knots, [0] * (not shape.kernel.smooth_at_zero)])
-        rounded = np.rint((self.times[:, None] - ladder) / grain) * grain
-        ends = [-self.reach, self.times[-1]]
-        edges = np.concatenate([rounded.ravel(), (self.times[:, None] - own).ravel(), self.edges, ends])
-        edges = np.unique(edges.clip(ends[0], ends[1]))
-        edges = edges[np.diff(edges, prepend=-np.inf) > 1e-14 * np.abs(edges)]
-        halves = np.diff(edges)[:, None] / 2
-        return (edges[:-1, None] + halves * (1 + gauss_legendre(2)[0])).ravel(), halves.repeat(2)
+    @staticmethod
+    def suits(shape: Shape) -> bool:
+        """Lines would pass a singular point by, unless space is itself a line."""
+        return shape.dimension == 1 or not shape.space_kernel.asymptote("zero").grows
 
-    def _sightings(self, instants: Array) -> float:
-        return float(
-            self.repeats @ (np.searchsorted(instants, self.times) - np.searchsorted(instants, self.times - self.reach))
-        )
+    def _affordable(self, precision: float) -> Lines:
+        """As near to this precision as memory allows."""
+        lines = self._lines(precision)
+        while lines.expected_segments > self._most and lines.precision < 0.1:
+            lines = self._lines(
+                lines.precision * float(np.clip((lines.expected_segments / self._most) ** 0.7, 1.2, 10))
+            )
+        return lines
 
     @cached_property
-    def expected_sightings(self) -> float:
-        if self.sites.size * self.rungs > _MOST_SIGHTINGS:
-            return 3.0 * self.sites.size * self.rungs
-        return self._sightings(self._instants(self.rungs)[0])
+    def _first(self) -> Lines:
+        return self._affordable(self.audit.tolerance)
+
+    @property
+    def is_thinned(self) -> bool:
+        """Memory keeps it from the precision that it should have."""
+        return self._first.precision > self.audit.tolerance
+
+    @property
+    def _segments(self) -> float:
+        return self._first.expected_segments
 
     @property
     def path_seconds(self) -> float:
-        return self.expected_sightings * (_SIGHTING_SECONDS + 2 * self.field.basis.draw_seconds(1e-3))
+        draws = 2 if self.field.shape.is_flat_in_space else 0.5
+        return self._segments * (_SEGMENT_SECONDS + draws * self.field.basis.draw_seconds(1e-3))
 
     @property
     def setup_seconds(self) -> float:
-        return 0.01 + 2e-6 * self.expected_sightings + min(3 * self.sites.size * self.field.pair_seconds, 1.0)
+        return 0.01 + 5e-7 * self._segments + self.audit.seconds
+
+    def _schemes(self) -> Iterator[SweepScheme]:
+        lines = self._first
+        while True:
+            budget.require("the sweep", floats=5.0 * lines.expected_segments)
+            yield (scheme := SweepScheme(lines, self.audit.matching))
+            finer = self._affordable(
+                lines.precision * float(np.clip(0.7 * self.audit.tolerance / scheme.error, 0.1, 0.6))
+            )
+            if finer.precision > 0.75 * lines.precision:
+                return
+            lines = finer
 
     def build(self) -> SweepScheme | None:
-        def schemes() -> Iterator[SweepScheme]:
-            for round_number in range(12):
-                times, weights = self._instants(round(self.rungs * 1.6**round_number))
-                if round_number and self._sightings(times) > max(_MOST_SIGHTINGS, 3 * self.expected_sightings):
-                    return
-                yield SweepScheme(self.field, self.sites, times, weights, self.reach)
-
-        return Audit(self.field, self.sites, lambda: scattered_pairs(self.field, self.sites), self.tolerance).best(
-            schemes()
-        )
+        return self.audit.best(self._schemes(), patience=2)
