@@ -29,6 +29,7 @@ class RollingGrid(Sites):
         constant_along: Collection[int],
         breaks: Array | None = None,
         tolerance: float = 1e-12,
+        frequencies: Collection[float] = (),
     ) -> Array:
         times, x = self.coordinates
         early, ahead = int(np.searchsorted(times, self.start, side="right")), x - x[0]
