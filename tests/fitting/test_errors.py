@@ -7,8 +7,9 @@ import pytest
 
 from ambitengine.inference.fitting.fit import fit
 from tests.fitting.cases import COUNTS, GAMMA_TRAWL, OU, ROUGH, STABLE, Open, fitted, grid, marked, simulated, truth
-from tests.support import of
+from tests.support import exponential, of
 
+NIG = of("lss", basis=of("nig", alpha=Open(3), beta=Open(1), delta=Open(2)), kernel=exponential(Open(1)))
 LONG_MEMORY = of(
     "trawl", basis=of("gaussian", variance=Open(3)), trawl=of("long_memory", time_scale=1, decay=1.4), level=Open(1)
 )
@@ -27,6 +28,25 @@ def test_intervals_cover_the_truth(document):
     assert np.sqrt(np.mean(scores**2, axis=0)) == pytest.approx(1, abs=0.35)
 
 
+def test_the_level_is_covered_when_the_length_of_a_long_memory_is_in_doubt():
+    document = LONG_MEMORY | {"trawl": of("long_memory", time_scale=1, decay=Open(1.3))}
+    lags = np.abs(np.subtract.outer(np.arange(600), np.arange(600)))
+    paths = 1 + np.random.default_rng(1).normal(size=(30, 600)) @ np.linalg.cholesky(10 * (1 + lags) ** -0.3).T
+    results = [fit(marked(document), {"values": values}) for values in paths]
+    scores = np.array([(each.estimates["level"] - 1) / each.standard_errors["level"] for each in results])
+    assert np.mean(np.abs(scores) < 1.96) >= 0.9
+    assert np.sqrt(np.mean(scores**2)) == pytest.approx(1, abs=0.25)
+
+
+def test_heavy_tails_do_not_seem_lighter_than_they_are():
+    """At so long a step the values are independent."""
+    document = of("trawl", basis=of("student_t", df=Open(4), scale=Open(2)), trawl=exponential(1))
+    paths = 2 * np.random.default_rng(1).standard_t(4, size=(12, 5000))
+    results = [fit(marked(document), {"values": values, "step": 30}) for values in paths]
+    scores = [(each.estimates["basis.df"] - 4) / each.standard_errors["basis.df"] for each in results]
+    assert abs(np.mean(scores)) < 0.7 and np.abs(scores).max() < 3
+
+
 def test_the_errors_of_an_ornstein_uhlenbeck_fit_are_the_asymptotic_ones():
     count, step = 40_000, 0.2
     kept = math.exp(-2 * step)
@@ -43,8 +63,9 @@ def test_the_errors_of_an_ornstein_uhlenbeck_fit_are_the_asymptotic_ones():
         (GAMMA_TRAWL, lambda t, s, shape, rate, decay: [shape / t, rate / s, decay / t]),
         (ROUGH, lambda t, s, variance, nu, rate: [variance * s * s / t ** (2 * nu - 1), nu, rate / t]),
         (STABLE, lambda t, s, alpha, scale, rate: [alpha, scale * s / t ** (1 / alpha), rate / t]),
+        (NIG, lambda t, s, alpha, beta, delta, rate: [alpha / s, beta / s, delta * s / t, rate / t]),
     ],
-    ids=["ou", "gamma", "rough", "stable"],
+    ids=["ou", "gamma", "rough", "stable", "nig"],
 )
 def test_units_do_not_matter(document, rescaled, time, size):
     values = simulated(document, grid(1500, 0.3))["values"]

@@ -146,6 +146,14 @@ def test_the_subordinated_field_of_barth_and_merkle_is_recovered_from_four_point
     assert all(abs(each.empirical - each.fitted) < 0.02 for each in result.diagnostics.characteristic_function)
 
 
+@pytest.mark.parametrize("seed", [103, 111])
+def test_the_jumps_of_a_jump_diffusion_keep_their_sign(seed):
+    jumps = of("compound_poisson", intensity=Open(0.1), jumps=of("normal", mean=Open(3), variance=Open(4)))
+    basis = of("sum", terms=[of("gaussian", variance=Open(1)), jumps])
+    document = of("lss", basis=basis, kernel=exponential(Open(0.5)), level=Open(3))
+    assert_recovers(fitted(document, grid(10_000, 0.5), seed), document, 0.35)
+
+
 @pytest.mark.parametrize("document", [COUNTS, OU, GAMMA_TRAWL])
 def test_gaps_are_not_closed_up(document):
     assert_recovers(fitted(document, grid(20_000, 0.3), gaps=0.4), document, 0.08)
@@ -167,11 +175,12 @@ def maximised(log_likelihood, start):
 
 def test_the_gaussian_likelihood_of_a_markov_series_is_exact():
     data = simulated(OU, grid(400, 0.2))
-    [values], lags = data["values"], 0.2 * np.abs(np.subtract.outer(np.arange(400), np.arange(400)))
+    [values] = data["values"]
 
     def log_likelihood(level, variance, rate):
-        root = np.linalg.cholesky(variance / 2 / rate * np.exp(-rate * lags))
-        return -np.log(np.diag(root)).sum() - np.sum(np.linalg.solve(root, values - level) ** 2) / 2
+        kept, deviation = math.exp(-0.2 * rate), math.sqrt(variance / 2 / rate)
+        later = stats.norm.logpdf(values[1:], level + kept * (values[:-1] - level), deviation * math.sqrt(1 - kept**2))
+        return stats.norm.logpdf(values[0], level, deviation) + later.sum()
 
     estimates = fit(marked(OU), data).estimates
     found = [estimates[name] for name in ("level", "basis.variance", "kernel.rate")]

@@ -144,7 +144,7 @@ def _standard_errors(space: Space, point: Array, uncertainty: Uncertainty) -> di
     values, errors = np.array(space.values(point)), np.sqrt(np.diag(uncertainty.covariance))
     logarithmic = np.array([coordinate.unit is None for coordinate in space.coordinates])
     loose = ~uncertainty.determined | (logarithmic & ~(errors < _UNBOUNDED))
-    steps = np.where(point + 1e-4 < space.high, 1e-4, -1e-4)
+    steps = space.inward_steps(point)
     slopes = np.array([(space.values(point + step) - values) / step.sum() for step in np.diag(steps)])
     sizes = np.abs(slopes).max(axis=0)
     found = sizes * np.sqrt(np.einsum("is,ij,js->s", slopes / sizes, uncertainty.covariance, slopes / sizes))
@@ -156,7 +156,7 @@ def _report(fitter: Fitter, outcome: Outcome, data: Data) -> Fit:
     space, design, solution, estimator = fitter.space, fitter.design, outcome.solution, outcome.estimator
     values = space.values(solution.point)
     model = space.template.model(values)
-    uncertainty = uncertainty_of(estimator, solution, design.sample, model)
+    uncertainty = uncertainty_of(estimator, solution, design.sample, space, model)
     errors = _standard_errors(space, solution.point, uncertainty)
     on_boundary = tuple(name for name, error in errors.items() if error is None)
     moments, correlations = diagnostics.moments(design, model), diagnostics.correlations(design, model)

@@ -8,9 +8,11 @@ from typing import Literal
 import numpy as np
 
 from ambitengine.arrays import Array
+from ambitengine.inference.fitting.bursts import Bursts
 from ambitengine.inference.fitting.classes import Classes, is_replicated
 from ambitengine.inference.fitting.groups import Groups, first_site, pair_groups, site_groups
 from ambitengine.inference.fitting.pairs import SecondOrder
+from ambitengine.inference.fitting.replicas import replicas
 from ambitengine.inference.fitting.sample import Sample, spread_of
 from ambitengine.inference.fitting.search import Criterion, Estimator, Unsuitable
 from ambitengine.inference.fitting.statistics import (
@@ -25,10 +27,11 @@ from ambitengine.inference.fitting.statistics import (
 )
 from ambitengine.models.base import Model
 
-Family = Literal["means", "spreads", "shapes", "marginal_transforms", "step_transforms", "lag_transforms"]
+Family = Literal["means", "spreads", "shapes", "bursts", "marginal_transforms", "step_transforms", "lag_transforms"]
 
 _MOST_HIGHER = 12
 _TELLING = 15
+_WEIGHING_VALUES, _MOST_WEIGHING_REPLICAS, _WEIGHING_SECONDS = 100_000, 9, 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,9 +91,10 @@ class Matching(Estimator):
         if not self.statistics:
             raise Unsuitable("there are too few values, or too few pairs of them at like distances")
         self.observed = self._observe(self.residuals)
-        self._parts = self._influence(design.blocks)
-        self._shrinkage = min(0.01 + len(self.observed) / sum(self._parts.shape), 1)
-        self._whitener, self._inflation = self._whitening(self._parts), 1.0
+        # The design's blocks know nothing of the memory of a volatility.
+        self._blocks = design.sample.blocks(64) if "bursts" in families else design.blocks
+        self._parts, self._inflation = self._influence(self.residuals, self._blocks), 1.0
+        self._weigh([])
 
     def _varying(self, groups: Groups) -> Groups:
         """Without those that hold one value only, as at the time when the noise starts."""
@@ -132,6 +136,8 @@ class Matching(Estimator):
         if "spreads" in families:
             rows = len(anchors) + np.arange(len(spread))
             chosen.append(Spreads(spread, self._centres(spread), design.classes.labels, rows))
+        if "bursts" in families:
+            chosen.append(Bursts(design.sites, residuals))
         transformed = marginals.only(np.full(len(marginals), "marginal_transforms" in families))
         if pairs is not None:
             if "shapes" in families:
@@ -144,16 +150,23 @@ class Matching(Estimator):
                 later = (pairs.lag_ranks % 2 == 0) & (pairs.reaches < 4) & ("lag_transforms" in families)
                 kept = (pairs.lag_ranks == 0) | later
                 transformed += _thinned(pairs.only(kept), _MOST_HIGHER)
-        return [*chosen, Transforms(transformed, residuals)] if len(transformed) else chosen
+        # Small arguments show large jumps. Under heavy tails they would rest on a handful of values.
+        multiples = (
+            (2, 3, 4) if "lag_transforms" in families else (1, 2, 4, 8, 16) if "means" in families else (1, 2, 4)
+        )
+        return [*chosen, Transforms(transformed, residuals, multiples)] if len(transformed) else chosen
 
     def _observe(self, residuals: Array) -> Array:
         return np.concatenate([each.observe(residuals) for each in self.statistics])
 
-    def _influence(self, blocks: Array) -> Array:
-        return np.concatenate([each.influence(self.residuals, blocks) for each in self.statistics], axis=1)
+    def _influence(self, residuals: Array, blocks: Array) -> Array:
+        return np.concatenate([each.influence(residuals, blocks) for each in self.statistics], axis=1)
 
-    def _whitening(self, influence: Array) -> Array:
-        """From the blocks' covariance, shrunk towards its diagonal by as much as it is noisy."""
+    def _weigh(self, simulated: Sequence[Array]) -> None:
+        """By the blocks' covariance, shrunk towards its diagonal by as much as it is noisy."""
+        self._own_share = 1 / (1 + len(simulated))
+        influence = np.concatenate([self._parts, *simulated]) * np.sqrt(self._own_share)
+        self._shrinkage = min(0.01 + len(self.observed) / sum(influence.shape), 1)
         if not (np.isfinite(influence).all() and np.isfinite(self.observed).all()):
             raise Unsuitable("the statistics of these data are out of the range of floating point")
         errors = np.linalg.norm(influence, axis=0)
@@ -161,7 +174,15 @@ class Matching(Estimator):
         errors = np.where(errors > 1e-7, errors, 1.0)
         correlation = (influence / errors).T @ (influence / errors) * (1 - self._shrinkage)
         np.fill_diagonal(correlation, 1)
-        return np.linalg.inv(np.linalg.cholesky(correlation)) / errors
+        self._whitener = np.linalg.inv(np.linalg.cholesky(correlation)) / errors
+
+    def weigh_by(self, model: Model) -> None:
+        """Take most of the weights from a first fit. Data that lack the rare large values also lack their noise, so
+        their own weights trust the statistics of the tails most just where those are most wrong."""
+        count = min(_WEIGHING_VALUES // self._sample.values.size, _MOST_WEIGHING_REPLICAS)
+        drawn = replicas(self._sample, model, 1, count, _WEIGHING_SECONDS, seed=1) if count else ()
+        parts = [self._influence(values - self._level, self._blocks) for values in drawn]
+        self._weigh([each for each in parts if np.isfinite(each).all()])
 
     def allow_for_weights(self, slopes: Array) -> None:
         """Undo, to first order, the bias and the false precision of weights that come from the same data.
@@ -171,7 +192,7 @@ class Matching(Estimator):
         parts, whitened = self._parts, self._parts @ self._whitener.T
         directions = np.linalg.qr(self._whitener @ slopes.T)[0]
         telling = whitened @ directions
-        pulls = (whitened - telling @ directions.T) @ self._whitener
+        pulls = self._own_share * (whitened - telling @ directions.T) @ self._whitener
         leverages = np.clip((1 - self._shrinkage) * np.sum(parts * pulls, axis=1), 0, 0.5)
         self.observed = self.observed + leverages @ parts + self._shrinkage * np.sum(parts * parts * pulls, axis=0)
         self._inflation = float(np.linalg.norm(telling / (1 - leverages[:, None])) / (np.linalg.norm(telling) or 1))
@@ -194,7 +215,7 @@ class Matching(Estimator):
         return self._gradient(prediction - self.observed, slopes), self._gradient(slopes, slopes)
 
     def scores(self, prediction: Array, slopes: Array, blocks: Array) -> Array:
-        return self._inflation * self._gradient(-self._influence(blocks), slopes)
+        return self._inflation * self._gradient(-self._influence(self.residuals, blocks), slopes)
 
     def gradient_on(self, prediction: Array, slopes: Array, values: Array) -> Array:
         return self._gradient(prediction - self._observe(values - self._level), slopes)

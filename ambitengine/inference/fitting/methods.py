@@ -8,10 +8,11 @@ import numpy as np
 
 from ambitengine.arrays import Array
 from ambitengine.errors import NoFormula
+from ambitengine.inference.fitting.bursts import has_bursts
 from ambitengine.inference.fitting.gaussian import GaussianLikelihood
 from ambitengine.inference.fitting.matching import Design, Family, LevelSquares, Matching
 from ambitengine.inference.fitting.pairwise import PairwiseLikelihood
-from ambitengine.inference.fitting.sample import latent_of
+from ambitengine.inference.fitting.sample import Sample, latent_of
 from ambitengine.inference.fitting.search import Criterion, Estimator, Search, Solution, Unsuitable
 from ambitengine.inference.fitting.space import Space
 from ambitengine.inference.fitting.uncertainty import confounded, unidentified
@@ -44,7 +45,7 @@ def _tail_index(model: Model) -> float:
     return (latent_of(model) or model).tail_index
 
 
-def _recipes(model: Model, method: FitMethod) -> Iterator[tuple[str, tuple[Family, ...]]]:
+def _recipes(sample: Sample, model: Model, method: FitMethod) -> Iterator[tuple[str, tuple[Family, ...]]]:
     """Sets of statistics, to be tried in turn until one tells the parameters apart."""
     latent, name = latent_of(model), "characteristic_function"
     if method == name and latent is None:
@@ -70,7 +71,7 @@ def _recipes(model: Model, method: FitMethod) -> Iterator[tuple[str, tuple[Famil
         steps: tuple[Family, ...] = () if slow else ("step_transforms",)
         yield name, (*_SECOND_ORDER, "marginal_transforms", *steps)
     elif _tail_index(model) > 4 and not model.counts_cells:
-        yield "moments", (*_SECOND_ORDER, "shapes")
+        yield "moments", (*_SECOND_ORDER, "bursts" if has_bursts(sample, model) else "shapes")
 
 
 class Fitter:
@@ -143,13 +144,13 @@ class Fitter:
     def _by_matching(self, method: FitMethod) -> Outcome:
         failure: Exception | None = None
         point = self.point
-        for name, families in _recipes(self.start, method):
+        for name, families in _recipes(self.sample, self.start, method):
             try:
                 matching = self._matching(families, self.point, False)
                 self._require_identified(matching, self.point)
             except Confounded as found:
                 # They still bring the start closer, for statistics that cost more.
-                failure, point = found, self._rough(matching, point)
+                failure, point = found, self._rough(families, point)
                 continue
             except NoFormula as reason:
                 failure = failure or Unsuitable(str(reason))
@@ -158,13 +159,23 @@ class Fitter:
             if self.sample.changing and "spreads" in families:
                 # The spreads were taken about each group's own mean, which made them a little small.
                 matching = self._matching(families, solution.point, True)
+            # A stable law's jumps are large at every scale, so no sample lacks them.
+            if families != _SECOND_ORDER and _tail_index(self.start) > 2:
+                matching.weigh_by(self._model(solution.point))
             matching.allow_for_weights(solution.slopes)
             return Outcome(name, matching, self._best(matching, solution.point, 1e-3, 0))
         assert failure is not None
         raise failure
 
-    def _rough(self, matching: Matching, point: Array) -> Array:
-        found = Search(self.space, matching).run(point, 1.0, 6)
+    def _rough(self, families: Sequence[Family], point: Array) -> Array:
+        # A characteristic function turns with the size of a jump, so the skewness must first show its sign.
+        if (
+            families == _SECOND_ORDER
+            and any("jumps" in slot.path for slot in self.space.slots)
+            and not self.start.nesting
+        ):
+            families = (*families, "shapes")
+        found = Search(self.space, self._matching(families, self.point, False)).run(point, 1.0, 6)
         return point if found is None or np.abs(found.point).max() > 4 else found.point
 
     def _best(self, matching: Matching, point: Array, tolerance: float, restarts: int = _RESTARTS) -> Solution:

@@ -78,6 +78,10 @@ class Space:
         except (ValidationError, ArithmeticError):
             return None
 
+    def inward_steps(self, u: Array) -> Array:
+        """A small step for each coordinate that stays within its bounds."""
+        return np.where(u + 1e-4 < self.high, 1e-4, -1e-4)
+
     def scattered(self, widths: Sequence[float] | Array) -> Iterator[Array]:
         """Points around the origin, the same at every call. Each moves some of the coordinates."""
         rng = np.random.default_rng(0)

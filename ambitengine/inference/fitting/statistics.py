@@ -19,7 +19,6 @@ from ambitengine.inference.fitting.sample import latent_of, spread_of
 from ambitengine.models.base import Model
 
 _NUDGE = 1e-6
-_OCTAVES = np.array([-2, -1, 0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,33 +193,36 @@ class Clustering(Statistics):
 
 
 def _top_octave(centred: Array, unit: float) -> int:
-    """The last k before the characteristic function at 2^k / unit falls below 0.3, or atoms stop its fall."""
+    """The last k before the characteristic function at 2^k / unit falls below 0.2, or atoms stop its fall."""
     centred = centred[:: len(centred) // 4000 + 1]
     top = math.floor(math.log2(6 * unit / np.median(np.abs(centred[centred != 0])))) if centred.any() else 0
     octaves = np.arange(top - 6, top + 1)
     sizes = np.abs(np.exp(1j * np.outer(2.0**octaves / unit, centred)).mean(axis=1))
-    return int(octaves[max(int(np.append(sizes < 0.3, True).argmax()) - 1, 0)])
+    return int(octaves[max(int(np.append(sizes < 0.2, True).argmax()) - 1, 0)])
 
 
 class Transforms(Statistics):
-    """The characteristic function of values and of increments, as log(−log modulus) and phase, at three arguments.
+    """The characteristic function of values and of increments, as log(−log modulus) and phase, at a few arguments.
 
     Barth and Merkle, "Subordinated Gaussian random fields", section 7.3.2.
     """
 
-    def __init__(self, groups: Groups, residuals: Array) -> None:
+    def __init__(self, groups: Groups, residuals: Array, multiples: tuple[int, ...]) -> None:
         parts = list(groups.each(groups.values(residuals)))
         super().__init__(groups, np.array([np.median(part) for part in parts]))
         # Not a round multiple of a spread, which on a lattice could make an argument a whole turn.
         unit = 1.1 * spread_of(parts[0])
         tops = [_top_octave(part - centre, unit) for part, centre in zip(parts, self.centres, strict=True)]
-        self.arguments = 2.0 ** (_OCTAVES[:, None] + tops) / unit
+        self._multiples, self._base = multiples, 2.0 ** np.array(tops) / unit / multiples[-1]
+        self.arguments = np.outer(multiples, self._base)
 
     def terms(self, centred: Array) -> Iterator[Array]:
-        wave = np.exp(1j * self.arguments[0, self.groups.labels] * centred)
-        for _ in _OCTAVES:
+        base = wave = np.exp(1j * self._base[self.groups.labels] * centred)
+        power = 1
+        for multiple in self._multiples:
+            while power < multiple:
+                wave, power = (wave * wave, 2 * power) if 2 * power <= multiple else (wave * base, power + 1)
             yield from (wave.real, wave.imag)
-            wave = wave * wave
 
     def combine(self, means: Array) -> Array:
         return self._of_logarithms(np.log(means[::2] + 1j * means[1::2]))
@@ -239,7 +241,7 @@ class Transforms(Statistics):
             points = self.groups.ends[: 1 + paired, chosen].swapaxes(0, 1)
             budget.spend("the fit", 2e-3 + len(distinct) * len(points) * float(getattr(latent, "pair_seconds", 1e-4)))
             found = latent.log_laplace(points, 1j * np.outer(distinct, [1, -1][: 1 + paired])).value
-            logs[:, chosen] = found[index.reshape(len(_OCTAVES), -1), np.arange(len(points))]
+            logs[:, chosen] = found[index.reshape(len(logs), -1), np.arange(len(points))]
         return logs
 
     def predict(self, prediction: Prediction) -> Array:

@@ -1,23 +1,25 @@
 """Which parameters the data can tell apart, and the sandwich covariance of their estimates."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from ambitengine import budget
-from ambitengine.analysis.simulation import plan
 from ambitengine.arrays import Array
 from ambitengine.errors import NoFormula, Refusal
 from ambitengine.inference.fitting.classes import REPLICATED
-from ambitengine.inference.fitting.pairs import SecondOrder
-from ambitengine.inference.fitting.sample import Sample, unlinked
+from ambitengine.inference.fitting.pairs import Pairs, SecondOrder
+from ambitengine.inference.fitting.replicas import replicas
+from ambitengine.inference.fitting.sample import Sample, latent_of, spread_of
 from ambitengine.inference.fitting.search import Estimator, Search, Solution
+from ambitengine.inference.fitting.space import Space
 from ambitengine.models.base import Model
 
 _SINGULAR = 2e-5
 _REPLICAS = 64
 _LEAST_REPLICAS = 24
+_LAG_NODES = 32
+_MOST_DOUBT = 3.0
 
 
 def confounded(curvature: Array, threshold: float = _SINGULAR) -> Array:
@@ -53,8 +55,10 @@ def _independent_blocks(sample: Sample, model: Model) -> int | None:
     """The most blocks that the model makes nearly independent, if they are enough."""
     if sample.repeats >= REPLICATED:
         return sample.repeats
-    # The correlation does not show the memory of a volatility.
-    for count in (32,) if model.nesting else (128, 64, 32):
+    if model.nesting:
+        # The correlation does not show the memory of a volatility.
+        return None
+    for count in (128, 64, 32):
         pieces = sample.tiles(count)
         cut = np.flatnonzero(pieces > 1)
         if pieces.prod() * sample.repeats < count:
@@ -80,28 +84,36 @@ def _corners(sample: Sample, points: Array) -> Array:
     )
 
 
+def _hidden_variance(space: Space, point: Array, sample: Sample, covariance: Array) -> float:
+    """How much the variance of the data's average grows if the memory is one standard error longer than it seems.
+
+    Under long memory that variance is a steep function of the decay, and the slowest part of the decay is just what
+    the fitted level absorbs.
+    """
+    rng, roots = np.random.default_rng(0), (np.arange(_LAG_NODES) + 0.5) / _LAG_NODES
+    roots = np.column_stack([rng.permutation(roots) for _ in sample.axes])
+    weights = np.prod(roots**2 * (1 - roots**3), axis=1)
+    first = np.tile(sample.points.min(axis=0), (_LAG_NODES, 1))
+    pairs, steps = Pairs(sample, first, first + sample.extents * roots**3), space.inward_steps(point)
+    try:
+        models = map(space.model, point + np.vstack([0 * steps, np.diag(steps)]))
+        own, *moved = (np.nan if each is None else pairs.of(each)[1] @ weights / weights.sum() for each in models)
+    except (Refusal, NoFormula):
+        return 0.0
+    slopes = np.nan_to_num(np.log(np.divide(moved, own)) / steps)
+    doubt = min(np.sqrt(slopes @ covariance @ slopes), _MOST_DOUBT)
+    return float(np.fmax(own * np.expm1(doubt), 0)) / sample.repeats
+
+
 def _simulated_gradients(estimator: Estimator, solution: Solution, sample: Sample, model: Model) -> Array | None:
     """The gradient on data sets drawn from the fitted model, with the same gaps. None if they would take too long."""
-    allowed, rows = 3 + 3e-5 * sample.values.size, sample.repeats
-    grid = dict(zip(sample.names, sample.sites.coordinates, strict=True)) if sample.sites.is_grid else None
-    try:
-        # A limit of its own, so that the choice does not depend on the caller's.
-        with replace(budget.current(), seconds=allowed, on_progress=None).applied():
-            planned = plan(model, grid=grid, points=None if grid else sample.points, paths=_LEAST_REPLICAS * rows)
-        count = int(np.clip(allowed / 3 / (planned.seconds_per_path * rows), _LEAST_REPLICAS, _REPLICAS))
-        batch, gradients = max(1, 2**21 // sample.values.size), []
-        for first in range(0, count, batch):
-            drawn = planned.draw(0, min(batch, count - first) * rows, first * rows).reshape(-1, *sample.values.shape)
-            for values in np.where(sample.known, unlinked(model, drawn), np.nan):
-                budget.checkpoint()
-                gradients.append(estimator.gradient_on(solution.prediction, solution.slopes, values))
-    except (Refusal, NoFormula):
-        return None
-    finite = np.array(gradients)[np.isfinite(gradients).all(axis=1)]
-    return finite if len(finite) >= 0.8 * count else None
+    drawn = replicas(sample, model, _LEAST_REPLICAS, _REPLICAS, 3 + 3e-5 * sample.values.size, seed=0)
+    gradients = [estimator.gradient_on(solution.prediction, solution.slopes, values) for values in drawn]
+    finite = [each for each in gradients if np.isfinite(each).all()]
+    return np.array(finite) if len(finite) >= 0.8 * max(len(gradients), _LEAST_REPLICAS) else None
 
 
-def uncertainty_of(estimator: Estimator, solution: Solution, sample: Sample, model: Model) -> Uncertainty:
+def uncertainty_of(estimator: Estimator, solution: Solution, sample: Sample, space: Space, model: Model) -> Uncertainty:
     """From blocks of the data where they are independent, which holds even if the model is wrong.
 
     Otherwise each standard error is the larger of that and a parametric bootstrap's, which sees long memory.
@@ -127,4 +139,14 @@ def uncertainty_of(estimator: Estimator, solution: Solution, sample: Sample, mod
         return Uncertainty(covariance, determined, "blocks", (note,))
     shifts = gradients @ inverse / math.sqrt(len(gradients))
     simulated = shifts.T @ shifts
-    return Uncertainty(simulated + np.diag(np.diag(covariance - simulated).clip(0)), determined, "simulation")
+    covariance = simulated + np.diag(np.diag(covariance - simulated).clip(0))
+    if not sample.changing and latent_of(model) is not None:
+        nudge = 1e-6 * spread_of(sample.values)
+        raised, plain = (
+            estimator.gradient_on(solution.prediction, solution.slopes, sample.values + by) for by in (nudge, 0)
+        )
+        response = (
+            inverse @ (raised - plain) * math.sqrt(_hidden_variance(space, solution.point, sample, covariance)) / nudge
+        )
+        covariance = covariance + np.nan_to_num(np.outer(response, response))
+    return Uncertainty(covariance, determined, "simulation")
