@@ -64,6 +64,12 @@ CASES = {
         0.04,
     ),
     "gamma process": (of("lss", basis=GAMMA, kernel=1, start=0), grid(20_000, 0.5), "moments", 0.08),
+    "from a start": (
+        of("lss", basis=GAMMA, kernel=exponential(Open(0.1)), start=0),
+        grid(10_000, 0.5),
+        "moments",
+        0.15,
+    ),
     "square link": (OU | {"level": Open(2), "link": "square"}, SERIES, "moments", 0.04),
     "uneven times": (OU, {"points": (np.random.default_rng(0).random(1000) * 300).tolist()}, "likelihood", 0.12),
     "anisotropic field": (
@@ -144,6 +150,11 @@ def test_the_subordinated_field_of_barth_and_merkle_is_recovered_from_four_point
     result = fitted(document, {"points": [[0.1, 0.1], [0.1, 0.8], [0.7, 0.2], [1, 1]], "paths": 30_000})
     assert_recovers(result, document, 0.07)
     assert all(abs(each.empirical - each.fitted) < 0.02 for each in result.diagnostics.characteristic_function)
+
+
+def test_a_rough_path_that_seems_to_forget_is_fitted_by_its_increments():
+    document = of("lss", basis=of("gaussian", variance=Open(2)), kernel=of("power", exponent=Open(-0.4)), start=0)
+    assert_recovers(fitted(document, grid(10_000, 0.5)), document, 0.15)
 
 
 @pytest.mark.parametrize("seed", [103, 111])

@@ -130,7 +130,7 @@ def _solve(template: Template, sample: Sample, probe: Model, method: FitMethod) 
         raise Refusal(detail, "/model") from None
     most = 24 if isinstance(start, SubordinatedField) else 120 if sample.changing else 48
     try:
-        fitter = Fitter(space, Design(sample, classes_of(sample, template, start), most))
+        fitter = Fitter(space, Design(sample, classes_of(sample, template, start), most, start))
         return fitter, fitter.run(method)
     except Confounded as found:
         raise _confusion(space, found.which) from None

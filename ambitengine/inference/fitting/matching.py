@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from ambitengine.arrays import Array
+from ambitengine.errors import NoFormula
 from ambitengine.inference.fitting.bursts import Bursts
 from ambitengine.inference.fitting.classes import Classes, is_replicated
 from ambitengine.inference.fitting.groups import Groups, first_site, pair_groups, site_groups
@@ -31,6 +32,7 @@ Family = Literal["means", "spreads", "shapes", "bursts", "marginal_transforms", 
 
 _MOST_HIGHER = 12
 _TELLING = 15
+_LEAST_FOR_BIAS = 4
 _WEIGHING_VALUES, _MOST_WEIGHING_REPLICAS, _WEIGHING_SECONDS = 100_000, 9, 2.0
 
 
@@ -41,6 +43,7 @@ class Design:
     sample: Sample
     classes: Classes
     most_pairs: int
+    start: Model
 
     @cached_property
     def sites(self) -> Groups:
@@ -50,12 +53,21 @@ class Design:
     def pairs(self) -> Groups:
         return pair_groups(self.sample, self.classes, self.most_pairs)
 
-    @property
+    @cached_property
     def wanders(self) -> bool:
         """Whether a path strays like a random walk, so that only its increments can be averaged."""
         sample = self.sample
-        slow = all(50 * sample.memories[axis] > sample.extents[axis] for axis in sample.changing)
-        return bool(sample.changing) and slow and len(sample.axes) == 1 and not is_replicated(sample)
+        if not sample.changing or len(sample.axes) > 1 or is_replicated(sample):
+            return False
+        if 50 * sample.memories[0] > sample.extents[0]:
+            return True
+        # A rough path can seem to forget, though its model never does.
+        try:
+            ends = sample.points[[[len(sample.points) // 2], [-1]]]
+            _, _, first, second, covariance = SecondOrder(sample, ends).of(self.start)[:, 0]
+        except NoFormula:
+            return False
+        return bool(covariance > 0.1 * np.sqrt(first) * np.sqrt(second))
 
     @cached_property
     def anchors(self) -> Groups:
@@ -181,8 +193,13 @@ class Matching(Estimator):
         their own weights trust the statistics of the tails most just where those are most wrong."""
         count = min(_WEIGHING_VALUES // self._sample.values.size, _MOST_WEIGHING_REPLICAS)
         drawn = replicas(self._sample, model, 1, count, _WEIGHING_SECONDS, seed=1) if count else ()
-        parts = [self._influence(values - self._level, self._blocks) for values in drawn]
-        self._weigh([each for each in parts if np.isfinite(each).all()])
+        simulated = [values - self._level for values in drawn]
+        parts = [each for each in (self._influence(x, self._blocks) for x in simulated) if np.isfinite(each).all()]
+        self._weigh(parts)
+        if self._fitted is not None and self._design.classes.pooled and len(parts) == count >= _LEAST_FOR_BIAS:
+            # The logarithm of a small pool's spread is too low on average, by as much in the model's own data.
+            self.observed = self.observed + self.predict(model) - np.mean([self._observe(x) for x in simulated], axis=0)
+            self._inflation = np.sqrt(1 + 1 / count)
 
     def allow_for_weights(self, slopes: Array) -> None:
         """Undo, to first order, the bias and the false precision of weights that come from the same data.
@@ -195,7 +212,7 @@ class Matching(Estimator):
         pulls = self._own_share * (whitened - telling @ directions.T) @ self._whitener
         leverages = np.clip((1 - self._shrinkage) * np.sum(parts * pulls, axis=1), 0, 0.5)
         self.observed = self.observed + leverages @ parts + self._shrinkage * np.sum(parts * parts * pulls, axis=0)
-        self._inflation = float(np.linalg.norm(telling / (1 - leverages[:, None])) / (np.linalg.norm(telling) or 1))
+        self._inflation *= float(np.linalg.norm(telling / (1 - leverages[:, None])) / (np.linalg.norm(telling) or 1))
 
     def predict(self, model: Model) -> Array:
         assert self._second_order is not None

@@ -160,7 +160,7 @@ class Fitter:
                 # The spreads were taken about each group's own mean, which made them a little small.
                 matching = self._matching(families, solution.point, True)
             # A stable law's jumps are large at every scale, so no sample lacks them.
-            if families != _SECOND_ORDER and _tail_index(self.start) > 2:
+            if (families != _SECOND_ORDER or self.design.classes.pooled) and _tail_index(self.start) > 2:
                 matching.weigh_by(self._model(solution.point))
             matching.allow_for_weights(solution.slopes)
             return Outcome(name, matching, self._best(matching, solution.point, 1e-3, 0))

@@ -2,7 +2,8 @@
 
 To first order, each estimate's error is a sum of one term for each value. The terms are added up in groups. Many
 repeats make independent groups. Otherwise a group is a stretch of an axis, and the variance of the total is the mean
-square of the groups' slowest cosine components (Lazarus, Lewis, Stock and Watson's equal-weighted cosine estimator).
+square of the groups' slowest cosine components: the equal-weighted cosine estimator of Lazarus, Lewis, Stock and
+Watson, "HAR Inference: Recommendations for Practice".
 """
 
 import math

@@ -55,7 +55,7 @@ def centre_of(known: Array) -> float:
 
 
 def hill(lines: Array, centre: float) -> Tail | None:
-    """From the largest distances to `centre` (Hill, 1975). None if they take too few different values."""
+    """From the largest distances to `centre`. None if they take too few different values."""
     distances = np.abs(lines - centre)
     ranked = np.sort(distances[distances > 0])[::-1]
     size = _tail_size(int((~np.isnan(lines)).sum()))
@@ -73,7 +73,7 @@ def hill(lines: Array, centre: float) -> Tail | None:
     groups = Groups.of(lines)
     counts = groups.sums(beyond)
     (first, of_first), (second, of_second) = (groups.ratio(groups.sums(excess**k), counts) for k in (1, 2))
-    # The moment estimator of Dekkers, Einmahl and de Haan, and its derivatives.
+    # The moment estimator of the extreme-value index, and its derivatives.
     rest = 1 - first**2 / second
     of_shape = of_first - (2 * first * of_first / second - first**2 * of_second / second**2) / (2 * rest**2)
     sizes = np.unique(np.geomspace(_FEWEST_DISTINCT, len(logs) - 1, 20).astype(int))
@@ -92,7 +92,7 @@ def hill(lines: Array, centre: float) -> Tail | None:
 
 
 def finite_moments(distances: Array, orders: Array, tail: Tail | None) -> FiniteMoments:
-    """Test E|X|ᵖ < ∞ by Ng and Yau's principle, which Barth and Merkle use for subordinated fields.
+    """Test E|X|ᵖ < ∞ by the principle in section 7.4 of Barth and Merkle, "Subordinated Gaussian random fields".
 
     The mean of m out of n resampled values of |X|^(p/2) tends to a normal law if their variance is finite. Blocks
     of neighbouring values are resampled whole, to allow for dependence. The statistic is Kolmogorov's distance of the

@@ -1,8 +1,7 @@
 """The realised relative volatility of a Brownian semistationary process.
 
-Sums of squared increments grow like ∫σ² times a factor that depends on the kernel, and the factor cancels in a ratio
-(Barndorff-Nielsen, Pakkanen and Schmiegel's relative power variations). Second differences keep the normal limit for
-smooth processes too.
+Sums of squared increments grow like ∫σ² times a factor that depends on the kernel, and the factor cancels in a ratio.
+Second differences keep the normal limit for smooth processes too.
 """
 
 import math
@@ -17,7 +16,7 @@ FEWEST_INCREMENTS = 100
 _MOST_WINDOWS = 100
 _LAGS = 10
 _OVERSHOOT = 0.5826
-"""Siegmund's correction, for the maximum of a random walk falls short of a Brownian motion's."""
+"""−ζ(1/2)/√(2π): by so many of its steps' deviations, a random walk's maximum falls short of a Brownian motion's."""
 
 
 @dataclass(frozen=True, eq=False)
