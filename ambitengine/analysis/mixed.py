@@ -7,13 +7,13 @@ import numpy as np
 from scipy import special
 
 from ambitengine import budget
+from ambitengine.analysis.laws.linear import linear_law
+from ambitengine.analysis.laws.survival import absolute_moment
 from ambitengine.arrays import Array
 from ambitengine.errors import NoFormula, Refusal
 from ambitengine.models.base import LinkedModel, Model
 from ambitengine.numerics.combinatorics import moments_from_cumulants, orders_up_to
 from ambitengine.numerics.estimate import Estimate, total
-from ambitengine.numerics.panels import Domain
-from ambitengine.numerics.quadrature import integrate
 
 HIGHEST_ORDER = 40
 
@@ -92,22 +92,7 @@ def _absolute_moment(model: LinkedModel, point: Array, power: float) -> Estimate
         ratio = float((level + mean.value) ** 2 / variance.value)
         shape = special.gamma((power + 1) / 2) / math.sqrt(math.pi) * special.hyp1f1(-power / 2, 0.5, -ratio / 2)
         return (2.0 * variance) ** (power / 2) * shape
-    if power >= 2 or math.isinf(latent.tail_index):
-        raise NoFormula("the power is fractional, or an odd power of an absolute value")
-    return _by_characteristic_function(model, point, level, power)
-
-
-def _by_characteristic_function(model: LinkedModel, point: Array, level: float, power: float) -> Estimate:
-    """E|X|^p = (2/π) Γ(p + 1) sin(πp/2) ∫₀^∞ (1 − Re φ(θ)) θ^{−1−p} dθ, for heavy tails that defeat Monte Carlo."""
-
-    def deficit(theta: Array) -> Array:
-        log = model.latent.log_laplace(point[None], 1j * theta[:, None]).value[:, 0] + 1j * theta * level
-        return np.where(log.real < -50, 1.0, 2 * np.sin(log.imag / 2) ** 2 - np.expm1(log.real) * np.cos(log.imag))
-
-    trial = np.logspace(-30, 30, 61)
-    scale = float(trial[np.argmax(deficit(trial) > 0.05)])
-    domain = Domain(np.zeros(1), np.array([np.inf]), singular_above=np.zeros((1, 1)), scales=(scale,))
-    found = integrate(
-        lambda _, anchor, offset: (deficit(offset) * offset ** (-1 - power))[None], domain, 1e-7, node_seconds=1e-4
-    )
-    return found[0, 0] * (2 / math.pi * math.gamma(power + 1) * math.sin(math.pi * power / 2))
+    found = absolute_moment(linear_law(latent, point, np.ones(1), Estimate.of(level)), power, latent.tail_index)
+    if not found.error <= 1e-2 * found.value:
+        raise NoFormula("the integral of its tail does not settle")
+    return found

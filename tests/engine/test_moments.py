@@ -119,14 +119,29 @@ def test_many_points_give_the_same_transform_by_slices_as_by_quadrature():
     np.testing.assert_allclose(by_slices, almost_flat, rtol=1e-9)
 
 
+@pytest.mark.parametrize(
+    ("basis", "power", "expected"),
+    [
+        (of("student_t", df=5), 4.5, 5**2.25 * special.gamma([2.75, 0.25]).prod() / special.gamma([0.5, 2.5]).prod()),
+        (of("poisson", intensity=1), 0.5, sum(math.sqrt(n) / math.factorial(n) for n in range(30)) / math.e),
+        (of("subordinated", basis=of("gaussian"), clock=of("gamma", shape=1, rate=0.5)), 3, 6),
+    ],
+)
+def test_absolute_moments_need_no_simulation(basis, power, expected):
+    found = moments(model(of("random_constant", basis=basis)), [0], powers=[power], absolute=True)
+    assert found.method == "quadrature"
+    assert found.mixed_moment == pytest.approx(expected, rel=min(found.error + 1e-12, 1e-4))
+
+
 def test_absolute_moments():
     assert moments(lss(exponential(0.5)), [0], powers=[1], absolute=True).mixed_moment == pytest.approx(
         math.sqrt(2 / math.pi)
     )
     stable = moments(trawl(of("stable", alpha=1.5), exponential(1)), [0], powers=[1], absolute=True)
     assert stable.mixed_moment == pytest.approx(2 / math.pi * special.gamma(1 - 1 / 1.5), rel=1e-6)
-    by_chance = moments(trawl(GAMMA), [0], powers=[2.5])
     expected = special.poch(4, 2.5) / 3**2.5
+    assert moments(trawl(GAMMA), [0], powers=[2.5]).mixed_moment == pytest.approx(expected, rel=1e-9)
+    by_chance = moments(trawl(GAMMA), [0, 1e-9], powers=[1.25, 1.25])
     assert "monte_carlo" in by_chance.method
     assert abs(by_chance.mixed_moment / expected - 1) < 4 * by_chance.error < 0.02
 

@@ -143,6 +143,10 @@ class Law(ABC):
             hit = (below <= reached[index]) & (below > reached[index] - self.mass(places).value)
         return filled(places, ~hit, self._solve, below, above)
 
+    def landmarks(self, levels: Array) -> Array:
+        """Places that span the law as its quantiles do, at levels that are symmetric about a half."""
+        return self.inverse(levels, levels[::-1]).value
+
     def shortfall(self, x: Array, below: Array, above: Array) -> Estimate:
         """Rises through 0 at the quantile: the log of the ratio of the smaller tail to the one that is wanted."""
         upper, wanted = above < below, np.minimum(below, above)

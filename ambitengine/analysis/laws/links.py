@@ -193,6 +193,9 @@ class Squared(Law):
             found = better(found, filled(found, short, self._near_zero, root))
         return found.replaced(x < 0, float(upper))
 
+    def landmarks(self, levels: Array) -> Array:
+        return self.inner.landmarks(levels) ** 2
+
     def _near_zero(self, root: Array) -> Estimate:
         """P(|X| ≤ root) from the density, where the two tails would cancel."""
         slope, node = self.inner.slope, root / math.sqrt(3)

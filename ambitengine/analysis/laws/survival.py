@@ -41,8 +41,34 @@ def _panels(find: Callable[[Array], Estimate], edges: Array, allowed: float) -> 
 
 def _landmarks(law: Law) -> Array:
     below = np.concatenate([_LEVELS, [0.5], 1 - _LEVELS[::-1]])
-    places = np.concatenate([law.inverse(below, below[::-1]).value.clip(-1e300, 1e300), law.atoms, [law.low, law.high]])
+    places = np.concatenate([law.landmarks(below).clip(-1e300, 1e300), law.atoms, [law.low, law.high]])
     return np.unique(places[np.isfinite(places)].clip(-1e300, 1e300))
+
+
+def absolute_moment(law: Law, power: float, tail_index: float) -> Estimate:
+    """E|U|^power = ∫ P(|U|^power > u) du, for a power above 0 and below the index of the tails."""
+    if law.discrete:
+        places, masses = law.table()
+        terms = masses * np.abs(places) ** power
+        return Estimate(terms.value.sum(), terms.error.sum() + 10 * np.abs(terms.value[[0, -1]]).min())
+    marks = np.abs(_landmarks(law))
+    far = marks.max() * 1.5 ** np.arange(1, 2 + math.isinf(tail_index) * power / 4)
+    size, edges = abs(law.centre) + law.spread, np.unique([0, *marks, *far])
+    floor = 1e-3 * (size / far[-1]) ** power
+
+    def beyond(u: Array) -> Estimate:
+        x = size * u ** (1 / power)
+        return law.tail(x, True, floor) + law.tail(-x, False, floor)
+
+    low, high, values, error = _panels(beyond, (edges / size) ** power, 1e-10)
+    # Past the last panel a heavy tail goes on as its power of u, as nearly as it has followed it across that panel.
+    ends, u = np.abs(values[-1, [0, -1]]), filon.nodes(low[-1:], high[-1:])[0, [0, -1]]
+    rest = doubt = ends[1] * u[1]
+    if math.isfinite(decay := tail_index / power) and rest:
+        rests = ends * (u / high[-1]) ** decay * high[-1] / (decay - 1)
+        rest, doubt = rests[1], 30 * np.ptp(rests) + rests[1] * error[-1] / ends[1]
+    found = Estimate(values @ filon.WEIGHTS / 2 @ (high - low) + rest, error @ (high - low) + doubt)
+    return found * np.float64(size) ** power
 
 
 def characteristic_by_parts(law: Law, theta: Array) -> Estimate:
