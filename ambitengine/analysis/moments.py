@@ -13,13 +13,15 @@ from ambitengine.analysis.mixed import checked_powers, mixed_moment
 from ambitengine.analysis.sample import Sample
 from ambitengine.arrays import Array
 from ambitengine.errors import NoFormula, Refusal
-from ambitengine.models.base import Model
+from ambitengine.models.base import LinkedModel, Model
 from ambitengine.models.cox import Cox
+from ambitengine.models.integral import Integral
 from ambitengine.numerics.estimate import Estimate
 from ambitengine.sampling.streams import one_blas_thread
 
 _NAMES = ("mean", "variance", "skewness", "excess kurtosis")
 _WORTH_A_NOTE = 1e-6
+_QUICK_PAIR = 2e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +52,7 @@ class _Finder:
         self.notes: list[str] = []
         self.unproven: set[str] = set()
         self.unformulated: set[str] = set()
+        self._covariances: Estimate | None = None
 
     def find(
         self,
@@ -82,11 +85,28 @@ class _Finder:
     def marginal_cumulants(self) -> list[Estimate]:
         groups, index = _distinct(self.model, self.points[:, None])
         try:
+            if self._is_small:
+                return self._with_pairs(index)
             together = self.model.cumulants(groups, [(1,), (2,), (3,), (4,)])
         except NoFormula:
             return [self._cumulant(groups, index, order) for order in (1, 2, 3, 4)]
         self.methods.add("quadrature")
         return [together[row, index] for row in range(4)]
+
+    @property
+    def _is_small(self) -> bool:
+        """Whether setting up a quadrature costs more than running it."""
+        latent = self.model.latent if isinstance(self.model, LinkedModel) else None
+        return len(self.points) in (2, 3) and isinstance(latent, Integral) and latent.pair_seconds < _QUICK_PAIR
+
+    def _with_pairs(self, index: Array) -> list[Estimate]:
+        """The marginal cumulants and the covariances in one pass: each point with the next makes every pair."""
+        pairs = np.stack([self.points, np.roll(self.points, -1, axis=0)], axis=1)
+        found = self.model.cumulants(pairs, [(1, 0), (2, 0), (3, 0), (4, 0), (1, 1)])
+        self._covariances = found[4, [0] if len(pairs) == 2 else [0, 2, 1]]
+        self.methods.add("quadrature")
+        alike = (index[:, None] == index).argmax(axis=1)
+        return [found[row, alike] for row in range(4)]
 
     def _cumulant(self, groups: Array, index: Array, order: int) -> Estimate:
         return self.find(
@@ -119,6 +139,8 @@ class _Finder:
         return matrix
 
     def _pair_covariances(self, first: Array, second: Array) -> Estimate:
+        if self._covariances is not None:
+            return self._covariances
         groups, index = _distinct(self.model, np.stack([self.points[first], self.points[second]], axis=1))
         return self.model.cumulants(groups, [(1, 1)])[0, index]
 
@@ -188,7 +210,9 @@ def _finder(model: Model, points: PointsLike | None, grid: GridLike | None) -> _
 def _distinct(model: Model, groups: Array) -> tuple[Array, Array]:
     """The groups that differ by more than a shift that the law ignores, and the index of each group among them."""
     shifted = groups - groups[:, :1] * [axis in model.stationary_axes for axis in range(groups.shape[2])]
-    _, chosen, index = np.unique(shifted.reshape(len(groups), -1), axis=0, return_index=True, return_inverse=True)
+    rows = np.ascontiguousarray(shifted.reshape(len(groups), -1) + 0.0)
+    # As bytes, rows sort several times faster.
+    _, chosen, index = np.unique(rows.view(f"V{rows[0].nbytes}"), return_index=True, return_inverse=True)
     return groups[chosen], index.ravel()
 
 

@@ -97,17 +97,7 @@ def _check(request: PriceRequest, limits: Limits) -> None:
 
 
 def _plan(request: PriceRequest) -> Work[PriceReply]:
-    assert request.seed is not None
-    sharded = Pricing(
-        request.model,
-        request.contracts,
-        seed=request.seed,
-        method=request.method,
-        paths=request.paths,
-        greeks=request.greeks,
-        tolerance=request.tolerance,
-    )
-    return Work(sharded, _wrap)
+    return Work(Pricing(**dict(request)), _wrap)
 
 
 def _wrap(result: Prices) -> PriceReply:

@@ -43,17 +43,7 @@ def _check(request: RiskRequest, limits: Limits) -> None:
 
 
 def _plan(request: RiskRequest) -> Work[RiskReply]:
-    assert request.seed is not None
-    sharded = RiskAssessment(
-        request.model,
-        request.portfolio,
-        request.probabilities,
-        seed=request.seed,
-        method=request.method,
-        paths=request.paths,
-        tolerance=request.tolerance,
-    )
-    return Work(sharded, _wrap)
+    return Work(RiskAssessment(**dict(request)), _wrap)
 
 
 def _wrap(result: Risk) -> RiskReply:

@@ -116,13 +116,7 @@ class Warped:
         if not radial:
             yield self._sheet()
             return
-        # A clock with few jumps leaves few distinct places, however fine the grid.
-        counts = [
-            len(gaps)
-            if clock.basis.drift
-            else min(len(gaps), 2 + 1.3 * clock.basis.jump_rate * float(gaps[1:].sum() or 1))
-            for clock, gaps in zip(self.clocks, self.gaps, strict=True)
-        ]
+        counts = [self._places(axis) for axis in range(len(self.clocks))]
         distinct, blur = min(size, math.prod(counts)), self._blur(2.0**-52)
         shape = counts if is_grid else [distinct]
 
@@ -149,6 +143,18 @@ class Warped:
         )
         waves.exact, waves.notes = False, (MODES_NOTE,)
         yield waves
+
+    def _places(self, axis: int) -> float:
+        """About the most distinct positions on an axis. Few jumps, or few that rounding can tell, leave few places."""
+        assert self.radial
+        clock, gaps = self.clocks[axis], self.gaps[axis]
+        jumps = math.inf if clock.basis.drift else 2 + 1.3 * clock.basis.jump_rate * float(gaps[1:].sum() or 1)
+        if clock.direction and jumps > len(gaps) > 1:
+            least = max(2.0**-56 * self._extents()[axis] * self.radial.scale(axis), 1e-300)
+            with np.errstate(all="ignore"):
+                moves = -np.expm1(clock.exponent(np.array(-1 / least), gaps[1:])).sum()
+            jumps = 2 + 1.3 * (float(moves) + math.log(len(gaps)))
+        return min(len(gaps), jumps)
 
     def _extents(self) -> list[float]:
         """Bounds on the range of the positions on each axis."""
