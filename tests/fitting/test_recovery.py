@@ -170,6 +170,10 @@ def test_gaps_are_not_closed_up(document):
     assert_recovers(fitted(document, grid(20_000, 0.3), gaps=0.4), document, 0.08)
 
 
+def test_repeats_may_end_in_a_gap():
+    assert_recovers(fitted(GAMMA_TRAWL, grid(500, 0.5, paths=40), gaps=0.2), GAMMA_TRAWL, 0.06)
+
+
 @pytest.mark.parametrize("method", ["moments", CF])
 def test_each_method_can_be_asked_for(method):
     result = fitted(COUNTS, SERIES, method=method)

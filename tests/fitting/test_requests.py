@@ -16,6 +16,7 @@ from tests.fitting import cases
 from tests.support import exponential, model, of
 
 COUNTS, OU, GAMMA, STABLE = map(cases.marked, (cases.COUNTS, cases.OU, cases.GAMMA_TRAWL, cases.STABLE))
+LEVERED = OU | {"volatility": {"variance": cases.OU | {"link": "exp", "level": 0}, "correlation": "fit"}}
 VALUES = cases.simulated(cases.COUNTS, cases.grid(500, 0.5))["values"][0].tolist()
 
 
@@ -60,6 +61,7 @@ def test_spellings_of_a_request_share_a_key():
         ("fit", "/model", "only for a number"),
         (of("gaussian_field", dimension=2, covariance=of("brownian_sheet", variance="fit")), "/data", "grid or points"),
         (of("rough_bergomi", hurst="fit", eta=1, rho=0, forward_variance=1), "/model/type", "no formula"),
+        (LEVERED, "/model/volatility/correlation", "no formula since leverage"),
         (OU | {"link": "exp"}, "/data/values/", "always positive"),
     ],
 )
@@ -104,6 +106,15 @@ def test_an_open_level_widens_the_support():
     values = np.array(VALUES) - 7.25
     result = fit(COUNTS | {"level": "fit"}, {"values": values, "step": 0.5})
     assert result.estimates["level"] == pytest.approx(-7.25, abs=1)
+
+
+def test_a_phase_stays_within_half_a_turn_far_from_time_zero():
+    times = 1990 + np.arange(400) / 12
+    values = 2 * np.cos(2 * np.pi * times + 1) + 0.3 * cases.simulated(cases.OU, cases.grid(400, 0.5))["values"][0]
+    level = of("sum", terms=["fit", of("cosine", period="fit", phase="fit", scale="fit")])
+    found = fit(OU | {"level": level}, {"values": values, "start": 1990, "step": 1 / 12})
+    assert abs(found.estimates["level.terms.1.phase"]) <= np.pi
+    np.testing.assert_allclose(found.model.level(times), 12 + 2 * np.cos(2 * np.pi * times + 1), atol=0.15)
 
 
 def test_the_order_of_the_points_does_not_matter():

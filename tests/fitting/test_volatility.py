@@ -1,6 +1,7 @@
 """Fits of stochastic volatility, to paths and covariances that owe nothing to the engine."""
 
 import numpy as np
+import pytest
 from scipy import integrate, signal
 
 from ambitengine.inference.data import Data
@@ -35,7 +36,8 @@ def test_the_covariance_of_squared_innovations_is_the_double_integral():
     np.testing.assert_allclose(bursts.autocovariance(described)[[0, 1, 5, 12]], expected, rtol=5e-3)
 
 
-def test_a_lognormal_volatility_is_recovered_through_gaps():
+@pytest.mark.parametrize("repeats", [1, 300])
+def test_a_lognormal_volatility_is_recovered_through_gaps(repeats):
     rng, fine, count = np.random.default_rng(1), 0.1, 60_000
 
     def reverting(rate, scales):
@@ -48,4 +50,4 @@ def test_a_lognormal_volatility_is_recovered_through_gaps():
         "lss", basis=of("gaussian", variance=Open(0.1)), kernel=exponential(Open(0.1)), level=Open(2), link="exp"
     )
     document = bss(variance, exponential(Open(1)))
-    assert_recovers(fit(marked(document), {"values": values, "step": 0.5}), document, 0.12)
+    assert_recovers(fit(marked(document), {"values": values.reshape(repeats, -1), "step": 0.5}), document, 0.12)

@@ -80,10 +80,17 @@ def test_the_filter_is_calibrated():
 
 
 def test_a_filter_that_collapses_falls_back():
-    described = model(of("trawl", basis=of("gamma", shape=20, rate=2), trawl=exponential(1)))
+    described = model(of("trawl", basis=of("gamma", shape=20, rate=2), trawl=LONG))
     found = forecast(described, Data(values=[10, 11, 0.01], step=0.1), [1], seed=1)
     assert found.method == "linear" and "collapse at entry 2" in found.notes[0]
-    assert found.mean[0] == pytest.approx(10 - 9.99 * np.exp(-1))
+
+
+def test_an_exponential_trawl_whose_filter_collapses_keeps_the_law_given_its_newest_value():
+    described, stays = model(of("trawl", basis=of("gamma", shape=20, rate=2), trawl=exponential(1))), np.exp(-1)
+    found = forecast(described, Data(values=[100, 110, 8], step=0.1), [1], seed=1)
+    assert found.method == "monte_carlo" and found.diagnostics["values_used"] == 1
+    assert found.mean[0] == pytest.approx(10 - 2 * stays)
+    assert found.variance[0] == pytest.approx(64 * stats.beta(20 * stays, 20 * (1 - stays)).var() + 5 * (1 - stays))
 
 
 def test_a_gamma_ornstein_uhlenbeck_process():

@@ -15,6 +15,7 @@ from scipy import fft
 from ambitengine import budget
 from ambitengine.arrays import Array
 from ambitengine.inference.fitting.groups import Groups
+from ambitengine.inference.fitting.pairs import unit_rule
 from ambitengine.inference.fitting.sample import Sample, ladder, latent_of
 from ambitengine.inference.fitting.statistics import Prediction, Statistics
 from ambitengine.models import Semistationary
@@ -35,7 +36,8 @@ def has_bursts(sample: Sample, model: Model) -> bool:
     if not (isinstance(model, Semistationary) and isinstance(law, Modulated) and model.drift is None):
         return False
     centred = model.integral.is_gaussian and not model.basis.cumulant(1) and not law.correlation
-    return centred and sample.sites.is_even and not sample.changing and sample.shape[0] >= 4 * _NEAR
+    adjacent = np.count_nonzero(sample.known[:, 1:] & sample.known[:, :-1]) > sample.count / 4
+    return centred and adjacent and sample.sites.is_even and not sample.changing and sample.shape[0] >= 4 * _NEAR
 
 
 def _whitening_filter(centred: Array) -> Array:
@@ -88,7 +90,7 @@ class Bursts(Statistics):
     def predict(self, prediction: Prediction) -> Array:
         covariances = self.autocovariance(prediction.model) * self._pairs
         # The data's squares are taken about their own mean.
-        centring = (2 * covariances.sum() - covariances[0]) / (2 * self._pairs.sum() - self._pairs[0])
+        centring = (2 * covariances.sum() - covariances[0]) / self._pairs[0] ** 2
         bands = np.array([covariances[low:high].sum() for low, high in self._bands]) / self._counts
         return self.combine(np.append(0, (bands - centring) / (1 + centring))[:, None])
 
@@ -114,10 +116,9 @@ class Bursts(Statistics):
         mirrored = np.concatenate([own[len(self.filter) - 1 : 0 : -1], own])
         left = np.convolve(mirrored, np.correlate(self.filter, self.filter, "full"), "valid")
         # A step's first cell may hold a singularity.
-        roots, weights = np.polynomial.legendre.leggauss(12)
-        roots = (roots + 1) / 2
+        roots, weights = unit_rule(12)
         nodes = np.append(roots**8, np.arange(1.5, _CELLS)) / _CELLS
-        weights = np.append(4 * weights * roots**7, np.ones(_CELLS - 1))
+        weights = np.append(8 * weights * roots**7, np.ones(_CELLS - 1))
         kernel = integral.kernel(self._step * (nodes[:, None] + np.arange(_NEAR)))
         squares = _filtered(kernel, self.filter, 0).T ** 2 * weights
         cells = np.add.reduceat(squares, [0, *range(len(roots), len(nodes))], axis=1).ravel()

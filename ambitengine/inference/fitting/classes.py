@@ -11,6 +11,7 @@ from ambitengine.errors import Refusal
 from ambitengine.inference.fitting.sample import Sample, latent_of
 from ambitengine.inference.fitting.template import TREND_FIELDS, Template, objects, pointer_to
 from ambitengine.models.base import Model
+from ambitengine.models.modulated import ModulatedModel
 
 REPLICATED = 30
 """With so many values at each coordinate, a few coordinates are enough."""
@@ -18,6 +19,7 @@ REPLICATED = 30
 _MOST_PER_AXIS = {1: 24, 2: 6, 3: 4, 4: 3}
 _MOST_PHASES = 168
 _LEAST_POOL = 400
+_MOST_WIDENING = 6
 _PERIODIC_TYPES = ("cosine", "sum", "product")
 _SEASONAL_FIELDS = {"activity", "level", "mean"}
 
@@ -50,8 +52,12 @@ def _cycles(template: Template, model: Model) -> tuple[list[float], bool]:
     return periods, repeating
 
 
-def _pools(coordinates: Array, count: int) -> Classes:
-    shares = count * (coordinates - coordinates.min()) / np.ptp(coordinates)
+def _pools(coordinates: Array, count: int, widening: bool = False) -> Classes:
+    """Of equal width, or each as wide as all before it."""
+    shares = (coordinates - coordinates.min()) / np.ptp(coordinates)
+    shares = (
+        np.interp(shares, [0, *2.0 ** np.arange(1 - count, 1)], np.arange(count + 1)) if widening else count * shares
+    )
     labels = np.minimum(shares.astype(int), count - 1)
     centres = np.bincount(labels, shares) / np.maximum(np.bincount(labels), 1)
     return Classes(labels, np.abs(shares - centres[labels]), True)
@@ -99,6 +105,10 @@ def classes_of(sample: Sample, template: Template, model: Model) -> Classes:
             parts.append(_phases(coordinates, periods, repeating, sample))
         elif is_replicated(sample):
             parts.append(_chosen(coordinates, most))
+        elif changing == [0] and isinstance(model, ModulatedModel) and model.activity.constant and not model.nesting:
+            # Only the start makes the law change, and ever more slowly. Few large pools beat many small ones.
+            count = int(np.clip(math.log2(2 * sample.count / _LEAST_POOL), 3, _MOST_WIDENING))
+            parts.append(_pools(coordinates, count, widening=True))
         else:
             affordable = int((sample.count / _LEAST_POOL) ** (1 / len(changing)))
             parts.append(_pools(coordinates, min(max(affordable, 3), most)))

@@ -1,5 +1,6 @@
 """`fit`: from a model with "fit" in place of some numbers, and data, to the model that describes them best."""
 
+import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -89,13 +90,19 @@ def _require_possible(data: Data, space: Space, point: Array, probe: Model) -> N
         raise
 
 
-def _confusion(space: Space, which: Array) -> Refusal:
-    slots = [slot for slot, confused in zip(space.slots, which, strict=True) if confused]
+def _confusion(space: Space, found: Confounded) -> Refusal:
+    slots = [slot for slot, confused in zip(space.slots, found.which, strict=True) if confused]
     *others, last = (slot.name for slot in slots)
-    if not others:
-        return Refusal(f"these data say nothing about {last}; give it a value", slots[-1].pointer)
-    detail = f"{', '.join(others)} and {last} cannot be told apart: different values describe these data equally well"
-    return Refusal(f"{detail}; give one of them a value", slots[-1].pointer)
+    names = f"{', '.join(others)} and {last}" if others else last
+    if found.no_formula:
+        detail = (
+            f"means and covariances do not settle {names}, and higher moments have no formula since {found.no_formula}"
+        )
+    elif others:
+        detail = f"{names} cannot be told apart: different values describe these data equally well"
+    else:
+        detail = f"these data say nothing about {last}"
+    return Refusal(f"{detail}; give {'one of them' if others else 'it'} a value", slots[-1].pointer)
 
 
 def fit(model: Mapping[str, Any], data: Data | Mapping[str, Any], method: FitMethod = "auto") -> Fit:
@@ -133,7 +140,7 @@ def _solve(template: Template, sample: Sample, probe: Model, method: FitMethod) 
         fitter = Fitter(space, Design(sample, classes_of(sample, template, start), most, start))
         return fitter, fitter.run(method)
     except Confounded as found:
-        raise _confusion(space, found.which) from None
+        raise _confusion(space, found) from None
     except Unsuitable as reason:
         if method == "auto":
             raise Refusal(f"no method can fit this model to these data, since {reason}", "/model") from None
@@ -154,7 +161,8 @@ def _standard_errors(space: Space, point: Array, uncertainty: Uncertainty) -> di
 
 def _report(fitter: Fitter, outcome: Outcome, data: Data) -> Fit:
     space, design, solution, estimator = fitter.space, fitter.design, outcome.solution, outcome.estimator
-    values = space.values(solution.point)
+    slotted = zip(space.template.slots, space.values(solution.point), strict=True)
+    values = [math.remainder(value, math.tau) if slot.field == "phase" else value for slot, value in slotted]
     model = space.template.model(values)
     uncertainty = uncertainty_of(estimator, solution, design.sample, space, model)
     errors = _standard_errors(space, solution.point, uncertainty)

@@ -212,14 +212,14 @@ def space_for(template: Template, scales: Scales) -> Space:
     return Space(template, [_guess(template, slot, scales) for slot in template.slots])
 
 
-def scales_of(template: Template, sample: Sample, probe: Model, stretch: float = 1.0) -> Scales:
-    """`probe` is any model of the template. `stretch` multiplies the memories, for another start."""
+def scales_of(template: Template, sample: Sample, probe: Model) -> Scales:
+    """`probe` is any model of the template."""
     known = sample.values[sample.known]
     robust = spread_of(known)
     tame = (latent_of(probe) or probe).tail_index > 4 and np.isfinite(known.std())
     output = Noise(float(known.mean()), float(known.std())) if tame else Noise(float(np.median(known)), robust)
     scales = Scales(
-        tuple((stretch * sample.memories).tolist()),
+        tuple(sample.memories.tolist()),
         tuple(sample.spacings.tolist()),
         tuple(np.maximum(sample.extents, sample.spacings).tolist()),
         float(np.abs(sample.points[:, 0]).max() or 1.0),

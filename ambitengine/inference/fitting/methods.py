@@ -30,8 +30,9 @@ _SECOND_ORDER: tuple[Family, ...] = ("means", "spreads")
 
 
 class Confounded(Exception):
-    def __init__(self, which: Array) -> None:
-        self.which = which
+    def __init__(self, which: Array, no_formula: NoFormula | None = None) -> None:
+        """`no_formula` is why other statistics, which might have told them apart, could not be tried."""
+        self.which, self.no_formula = which, no_formula
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +154,9 @@ class Fitter:
                 failure, point = found, self._rough(families, point)
                 continue
             except NoFormula as reason:
-                failure = failure or Unsuitable(str(reason))
+                failure = (
+                    Confounded(failure.which, reason) if isinstance(failure, Confounded) else Unsuitable(str(reason))
+                )
                 continue
             solution = self._best(matching, point, 0.05)
             if self.sample.changing and "spreads" in families:
@@ -189,7 +192,8 @@ class Fitter:
             other = search.run(
                 np.where(shaping, np.clip(point + shift, self.space.low, self.space.high), point), tolerance, 25
             )
-            if other is not None and best is not None and abs(other.loss - best.loss) < 1 and best.converged:
+            # Two starts that end alike show that it is the model that is poor, and not the search.
+            if other and best and best.converged and abs(other.loss - best.loss) < 1 + 0.03 * best.loss:
                 break
             if other is not None and (best is None or other.loss < best.loss):
                 best = other

@@ -7,11 +7,12 @@ import numpy as np
 
 from ambitengine import budget
 from ambitengine.arrays import Array
-from ambitengine.inference.fitting.sample import Sample, latent_of
+from ambitengine.inference.fitting.sample import Sample, by_law, latent_of
 from ambitengine.models.base import Model
 from ambitengine.models.cox import Cox
 from ambitengine.models.gaussian_field import GaussianField
 from ambitengine.numerics.interpolation import at_many
+from ambitengine.numerics.quadrature import gauss_legendre
 
 _LAG_NODES = {1: 10, 2: 4, 3: 2, 4: 2}
 
@@ -33,14 +34,15 @@ def distinct_rows(keys: Array) -> tuple[Array, Array]:
     return np.unique(rows, return_index=True, return_inverse=True)[1:]
 
 
-def _unit_rule(order: int) -> tuple[Array, Array]:
-    nodes, weights = np.polynomial.legendre.leggauss(order)
+def unit_rule(order: int) -> tuple[Array, Array]:
+    """Gauss–Legendre on [0, 1]."""
+    nodes, weights = gauss_legendre(order)
     return (nodes + 1) / 2, weights / 2
 
 
 def _cell_rule(lags: int, places: int) -> Array:
     """Rows (u, u′, weight) for the unit square, cut along its diagonal, where a covariance has its kink."""
-    (roots, outer), (shares, inner) = _unit_rule(lags), _unit_rule(places)
+    (roots, outer), (shares, inner) = unit_rule(lags), unit_rule(places)
     gaps = roots[:, None] ** (2 if lags > 2 else 1)
     weights = (outer * roots ** (lags > 2))[:, None] * (1 - gaps) * inner
     lower, upper, weights = ((1 - gaps) * shares).ravel(), ((1 - gaps) * shares + gaps).ravel(), weights.ravel()
@@ -57,6 +59,7 @@ class Pairs:
         shifted[:, :, steady] -= groups[:, :1, steady]
         chosen, self._index = distinct_rows((shifted / sample.spacings).round(7).reshape(len(groups), -1) + 0.0)
         self._sample, self._given, self._groups = sample, groups[chosen], shifted[chosen]
+        self._of_distinct = by_law(self._computed)
 
     def seconds(self, model: Model) -> float:
         if isinstance(model, Cox):
@@ -65,18 +68,21 @@ class Pairs:
 
     def of(self, model: Model) -> Array:
         """(2, pairs): the mean at the first place, and the covariance."""
+        return self._of_distinct(model)[:, self._index]
+
+    def _computed(self, model: Model) -> Array:
         budget.spend("the fit", self.seconds(model))
         if isinstance(model, Cox):
-            return self._of_counts(model.source)[:, self._index]
+            return self._of_counts(model.source)
         law = latent_of(model) or model
 
         def at(groups: Array) -> Array:
             return law.cumulants(groups, [(1, 0), (1, 1)]).value.T
 
         if len(self._groups) <= most_distinct_pairs(self._sample):
-            return at(self._groups)[self._index].T
+            return at(self._groups).T
         lags, index = np.unique(np.abs(self._groups[:, 1, 0]), return_inverse=True)
-        return at_many(lambda lag: at(np.stack([0 * lag, lag], axis=1)[..., None]), lags)[index[self._index]].T
+        return at_many(lambda lag: at(np.stack([0 * lag, lag], axis=1)[..., None]), lags)[index].T
 
     def _of_counts(self, source: Model) -> Array:
         """By a fixed rule over the two cells, so that the result is smooth in the parameters."""

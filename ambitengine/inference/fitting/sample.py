@@ -1,8 +1,8 @@
 """The data in the order of a model's sites and on the scale of its Y, and the model's law at those sites."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
@@ -16,10 +16,26 @@ from ambitengine.models.base import LinkedModel, Model
 from ambitengine.models.latent import Latent
 from ambitengine.models.sites import Sites
 
+_LAWS_KEPT = 12
+
 
 def latent_of(model: Model) -> Latent | None:
     """The law of Y, if the link can be undone to show it."""
     return model.latent if isinstance(model, LinkedModel) and model.link != "square" else None
+
+
+def by_law(find: Callable[[Model], Array]) -> Callable[[Model], Array]:
+    """For what does not depend on the level: a search moves the level's numbers as often as all the others."""
+    found: dict[str, Array] = {}
+
+    def remembered(model: Model) -> Array:
+        key = model.model_dump_json(exclude=None if latent_of(model) is None else {"level", "mean"})
+        found[key] = found.pop(key) if key in found else find(model)
+        if len(found) > _LAWS_KEPT:
+            del found[next(iter(found))]
+        return found[key]
+
+    return remembered
 
 
 def is_logged(model: Model) -> bool:
@@ -74,9 +90,6 @@ class Sample:
         if model.counts_cells:
             stationary = frozenset(axis for axis in stationary if sites.steps[axis] is not None)
         return cls(values, sites, tuple(seen.axes), layout.shape, points, frozenset(stationary))
-
-    def with_values(self, values: Array) -> Self:
-        return replace(self, values=values)
 
     @property
     def repeats(self) -> int:

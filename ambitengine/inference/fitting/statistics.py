@@ -15,7 +15,7 @@ from ambitengine import budget
 from ambitengine.arrays import Array
 from ambitengine.inference.fitting.groups import Groups
 from ambitengine.inference.fitting.pairs import SecondOrder
-from ambitengine.inference.fitting.sample import latent_of, spread_of
+from ambitengine.inference.fitting.sample import by_law, latent_of, spread_of
 from ambitengine.models.base import Model
 
 _NUDGE = 1e-6
@@ -135,7 +135,7 @@ class Spreads(Statistics):
 
     def moved(self, residuals: Array, blocks: Array) -> Array:
         """Far apart, a squared difference is mostly two squares. Counted in one block, half their error would hide."""
-        groups, later = self.groups, residuals[:, self.groups.second]
+        groups, later = self.groups, np.nan_to_num(residuals[:, self.groups.second])
         squares = (later - groups.mean(later)[groups.labels]) ** 2
         return (groups.influence(squares, blocks, True) - groups.influence(squares, blocks)) * (groups.reaches > 1)
 
@@ -215,6 +215,7 @@ class Transforms(Statistics):
         tops = [_top_octave(part - centre, unit) for part, centre in zip(parts, self.centres, strict=True)]
         self._multiples, self._base = multiples, 2.0 ** np.array(tops) / unit / multiples[-1]
         self.arguments = np.outer(multiples, self._base)
+        self.logarithms = by_law(self._logarithms)
 
     def terms(self, centred: Array) -> Iterator[Array]:
         base = wave = np.exp(1j * self._base[self.groups.labels] * centred)
@@ -231,7 +232,7 @@ class Transforms(Statistics):
         sizes = np.log(np.maximum(-logs.real, 1e-300))
         return np.concatenate([sizes[0], *np.diff(sizes, axis=0), *_compressed(logs.imag)], axis=-1)
 
-    def logarithms(self, model: Model) -> Array:
+    def _logarithms(self, model: Model) -> Array:
         """(arguments, G) of the characteristic functions of Y."""
         latent, logs = latent_of(model), np.zeros(self.arguments.shape, complex)
         assert latent is not None

@@ -145,7 +145,8 @@ class _Trawl:
         budget.require("the particle filter", seconds=seconds, floats=6 * size, pointer="/horizons")
         state = run_filter(rng, self.splitting, self.amounts[count - 1 :: -1], self.areas.between(past, past))
         used = count - state.first
-        if state.first and used < _ENOUGH_VALUES and correlation[used - 1] > _MOST_LOST:
+        # Under an exponential trawl all cohorts thin alike, so older values add nothing to the mean.
+        if state.first and problem.decay_rate is None and used < _ENOUGH_VALUES and correlation[used - 1] > _MOST_LOST:
             raise Collapse(f"its weights collapse at entry {problem.entries[used - 1]} of the data")
         notes = []
         if self.is_markov or self.amounts[used - 1] == 0:
@@ -172,7 +173,9 @@ class _Trawl:
     def _truncation_note(self, used: int, correlation: float) -> str:
         problem = self.problem
         note = f"The law is given the newest {used} values, whose ends have a correlation of {correlation:.1g}."
-        if 0 not in self.areas.stationary or not problem.step or problem.decay_rate is not None:
+        if problem.decay_rate is not None:
+            return f"{note} The older ones could change its spread, but not the mean of Y."
+        if 0 not in self.areas.stationary or not problem.step:
             return note
         whole = replace(problem, future=problem.future[[0, -1]])
         few, many = (

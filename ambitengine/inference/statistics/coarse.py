@@ -12,7 +12,7 @@ import numpy as np
 from ambitengine import budget
 from ambitengine.arrays import Array
 from ambitengine.errors import Refusal
-from ambitengine.inference.statistics.groups import Groups, slope_weights
+from ambitengine.inference.statistics.batches import Batches, slope_weights
 
 _FEWEST_WINDOWS = 8
 _FEWEST_SCALES = 3
@@ -40,15 +40,15 @@ def coarse_moments(
     means = np.diff(means) ** 2 if signed else means
     if not (means > 0).any():
         return None
-    means, groups = means / np.nanmean(means), Groups.of(lines)
+    means, batches = means / np.nanmean(means), Batches.of(lines)
     moments, influences, width = [], [], 1
     # A window that holds a gap is NaN, and so is every longer one around it.
     while (known := ~np.isnan(means)).sum() >= _FEWEST_WINDOWS * width:
         budget.checkpoint()
-        filled, counts = np.where(known, means, 0), groups.sums(known)
+        filled, counts = np.where(known, means, 0), batches.sums(known)
         if not filled.any():
             break
-        ratios = [groups.ratio(groups.sums(filled**order), counts) for order in (1, 2, *orders)]
+        ratios = [batches.ratio(batches.sums(filled**order), counts) for order in (1, 2, *orders)]
         (mean, of_mean), powers = ratios[0], np.array([2, *orders])
         moments.append([value for value, _ in ratios[1:]] / mean**powers)
         influences.append([part / value for value, part in ratios[2:]] - np.outer(orders, of_mean / mean))
@@ -68,7 +68,7 @@ def coarse_moments(
         moments=np.ascontiguousarray(table[1:]),
         exponents=exponents,
         standard_errors=np.array(
-            [groups.error(each) for each in np.tensordot(weights, np.array(influences)[fitted], 1)]
+            [batches.error(each) for each in np.tensordot(weights, np.array(influences)[fitted], 1)]
         ),
         fitted_range=scales[fitted[[0, -1]]],
         misfit=np.abs(residuals).max(axis=1),

@@ -8,7 +8,7 @@ from scipy import fft
 
 from ambitengine import budget
 from ambitengine.arrays import Array
-from ambitengine.inference.statistics.groups import Groups, slope_weights
+from ambitengine.inference.statistics.batches import Batches, slope_weights
 
 LAGS_WITH_ERRORS = 64
 _HURST_LAGS = 3
@@ -36,40 +36,40 @@ class Dependence:
 
 def on_even_axis(lines: Array, step: float, most_lags: int) -> Dependence:
     """`lines` is (repeats, lines, n), with NaN for gaps."""
-    known, groups = ~np.isnan(lines), Groups.of(lines)
+    known, batches = ~np.isnan(lines), Batches.of(lines)
     filled = np.where(known, lines, 0)
     pairs, squares, variogram = _by_transform(filled, known, most_lags)
     # Small lags are summed directly: that gives their errors, and keeps the digits that a trend would cancel.
     direct = min(most_lags, LAGS_WITH_ERRORS)
-    influences = np.empty((2, direct + 1, len(groups.starts)))
+    influences = np.empty((2, direct + 1, len(batches.starts)))
     influences[:, 0] = variogram[0] = 0
     powers = filled**2
     for lag in range(1, direct + 1):
         budget.checkpoint()
         both = known[..., lag:] & known[..., :-lag]
-        counts = groups.sums(both)
-        gaps = groups.sums(np.square(filled[..., lag:] - filled[..., :-lag]) * both) / 2
-        sizes = groups.sums((powers[..., lag:] + powers[..., :-lag]) * both) / 2
-        variogram[lag], influences[0, lag] = groups.ratio(gaps, counts)
-        squares[lag], influences[1, lag] = groups.ratio(sizes, counts)[0], groups.ratio(gaps, sizes)[1]
+        counts = batches.sums(both)
+        gaps = batches.sums(np.square(filled[..., lag:] - filled[..., :-lag]) * both) / 2
+        sizes = batches.sums((powers[..., lag:] + powers[..., :-lag]) * both) / 2
+        variogram[lag], influences[0, lag] = batches.ratio(gaps, counts)
+        squares[lag], influences[1, lag] = batches.ratio(sizes, counts)[0], batches.ratio(gaps, sizes)[1]
     first = np.flatnonzero(pairs)[1 : _HURST_LAGS + 1]
     hurst, weights = _roughness(first, variogram[first])
     return Dependence(
         lags=step * np.arange(most_lags + 1),
         pairs=pairs,
         autocorrelation=_correlation(variogram, squares),
-        autocorrelation_errors=_errors(groups, influences[1], most_lags + 1),
+        autocorrelation_errors=_errors(batches, influences[1], most_lags + 1),
         variogram=variogram,
-        variogram_errors=_errors(groups, influences[0], most_lags + 1),
+        variogram_errors=_errors(batches, influences[0], most_lags + 1),
         hurst=hurst,
-        hurst_error=groups.error(weights @ influences[0, first]) if len(first) and first[-1] <= direct else math.nan,
-        rise_errors=_errors(groups, np.diff(influences[0], axis=0), most_lags),
+        hurst_error=batches.error(weights @ influences[0, first]) if len(first) and first[-1] <= direct else math.nan,
+        rise_errors=_errors(batches, np.diff(influences[0], axis=0), most_lags),
     )
 
 
-def _errors(groups: Groups, influences: Array, count: int) -> Array:
+def _errors(batches: Batches, influences: Array, count: int) -> Array:
     errors = np.full(count, np.nan)
-    errors[: len(influences)] = [groups.error(each) for each in influences]
+    errors[: len(influences)] = [batches.error(each) for each in influences]
     return errors
 
 
@@ -109,21 +109,21 @@ def by_distance(lines: Array, sites: Array) -> Dependence | None:
     apart = distances > 0
     first, second, logs = first[apart], second[apart], np.log2(distances[apart])
     bins = np.unique(np.floor(2 * logs + 0.25), return_inverse=True)[1]
-    groups = Groups.of(lines)
-    counts, gaps, sizes = np.zeros((3, bins.max() + 1, len(groups.starts)))
+    batches = Batches.of(lines)
+    counts, gaps, sizes = np.zeros((3, bins.max() + 1, len(batches.starts)))
     log_sums = np.zeros(len(counts))
-    group_of = np.searchsorted(groups.starts, np.arange(groups.size), "right") - 1
+    batch_of = np.searchsorted(batches.starts, np.arange(batches.size), "right") - 1
     for part in np.array_split(np.arange(len(first)), min(1 + len(first) * lines[..., 0].size // 2**20, len(first))):
         budget.checkpoint()
         x, y = lines[..., first[part]], lines[..., second[part]]
         both = ~np.isnan(x + y)
-        place = (bins[part], group_of[:, None] if groups.independent else group_of[first[part]])
+        place = (bins[part], batch_of[:, None] if batches.independent else batch_of[first[part]])
         for total, terms in ((counts, both), (gaps, (x - y) ** 2 / 2), (sizes, (x**2 + y**2) / 2)):
-            np.add.at(total, place, np.nansum(terms, axis=1 if groups.independent else (0, 1)))
+            np.add.at(total, place, np.nansum(terms, axis=1 if batches.independent else (0, 1)))
         np.add.at(log_sums, bins[part], logs[part] * both.sum(axis=(0, 1)))
     used = counts.any(axis=1)
     lags = extent * 2 ** (log_sums[used] / counts[used].sum(axis=1))
-    return _from_bins(groups, lags, counts[used], gaps[used], sizes[used], int((~np.isnan(lines)).sum()))
+    return _from_bins(batches, lags, counts[used], gaps[used], sizes[used], int((~np.isnan(lines)).sum()))
 
 
 def _pairs(sites: Array, most: int) -> tuple[Array, Array]:
@@ -144,18 +144,18 @@ def _pairs(sites: Array, most: int) -> tuple[Array, Array]:
     return first, second
 
 
-def _from_bins(groups: Groups, lags: Array, counts: Array, gaps: Array, sizes: Array, known: int) -> Dependence:
+def _from_bins(batches: Batches, lags: Array, counts: Array, gaps: Array, sizes: Array, known: int) -> Dependence:
     pairs = counts.sum(axis=1)
     variogram, squares = gaps.sum(axis=1) / pairs, sizes.sum(axis=1) / pairs
     of_variogram = (gaps - variogram[:, None] * counts) / pairs[:, None]
-    of_correlation = [groups.ratio(*each)[1] for each in zip(gaps, sizes, strict=True)]
+    of_correlation = [batches.ratio(*each)[1] for each in zip(gaps, sizes, strict=True)]
     enough = pairs >= _FEWEST_PAIRS
     # The nearest pairs are few, so the slope is read where they begin to be as many as a tenth of the values.
     first = np.flatnonzero(enough & (np.cumsum(pairs) >= known / 10))[:4]
     hurst, weights = _roughness(lags[first], variogram[first])
 
     def errors(influences: Array | list[Array]) -> Array:
-        return np.append(0, np.where(enough, [groups.error(each) for each in influences], np.nan))
+        return np.append(0, np.where(enough, [batches.error(each) for each in influences], np.nan))
 
     return Dependence(
         lags=np.append(0, lags),
@@ -165,5 +165,5 @@ def _from_bins(groups: Groups, lags: Array, counts: Array, gaps: Array, sizes: A
         variogram=np.append(0, variogram),
         variogram_errors=errors(of_variogram),
         hurst=hurst,
-        hurst_error=groups.error(weights @ of_variogram[first]) if len(first) else math.nan,
+        hurst_error=batches.error(weights @ of_variogram[first]) if len(first) else math.nan,
     )

@@ -12,9 +12,9 @@ from ambitengine.arrays import Array
 from ambitengine.errors import Refusal
 from ambitengine.inference.data import Data, Observations
 from ambitengine.inference.statistics import tails
+from ambitengine.inference.statistics.batches import Batches, along
 from ambitengine.inference.statistics.coarse import CoarseMoments, coarse_moments
 from ambitengine.inference.statistics.dependence import Dependence, by_distance, on_even_axis
-from ambitengine.inference.statistics.groups import Groups, along
 from ambitengine.inference.statistics.volatility import FEWEST_INCREMENTS, RealisedVolatility, realised_volatility
 from ambitengine.schema import Count, Positive, Schema
 
@@ -121,16 +121,16 @@ def _even_step(axis: Array) -> float | None:
 
 
 def _moments(lines: Array, mean: float, deviation: float) -> tuple[dict[str, float], dict[str, float]]:
-    known, groups = ~np.isnan(lines), Groups.of(lines)
-    z, counts = np.where(known, lines, 0), groups.sums(known)
+    known, batches = ~np.isnan(lines), Batches.of(lines)
+    z, counts = np.where(known, lines, 0), batches.sums(known)
     squares, count = z * z, counts.sum()
-    powers = [groups.ratio(groups.sums(power), counts) for power in (z, squares, squares * z, squares * squares)]
+    powers = [batches.ratio(batches.sums(power), counts) for power in (z, squares, squares * z, squares * squares)]
     (_, first), (_, second), (skewness, third), (kurtosis, fourth) = powers
     errors = [
-        deviation * groups.error(first),
-        deviation**2 * groups.error(second),
-        groups.error(third - 3 * first - 1.5 * skewness * second),
-        groups.error(fourth - 4 * skewness * first - 2 * kurtosis * second),
+        deviation * batches.error(first),
+        deviation**2 * batches.error(second),
+        batches.error(third - 3 * first - 1.5 * skewness * second),
+        batches.error(fourth - 4 * skewness * first - 2 * kurtosis * second),
     ]
     moments = [mean, deviation**2 * float(count / (count - 1)), skewness, kurtosis - 3]
     return dict(zip(_MOMENT_ORDERS, moments, strict=True)), dict(zip(_MOMENT_ORDERS, errors, strict=True))

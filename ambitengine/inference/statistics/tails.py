@@ -8,7 +8,7 @@ from scipy import special
 
 from ambitengine import budget
 from ambitengine.arrays import Array
-from ambitengine.inference.statistics.groups import Groups
+from ambitengine.inference.statistics.batches import Batches
 
 FEWEST_FOR_TAIL = 200
 FEWEST_FOR_TEST = 1000
@@ -70,9 +70,9 @@ def hill(lines: Array, centre: float) -> Tail | None:
     excess = np.log(np.where(beyond, distances, threshold)) - math.log(threshold)
     if np.ptp(excess[beyond]) < 1e-9:
         return None
-    groups = Groups.of(lines)
-    counts = groups.sums(beyond)
-    (first, of_first), (second, of_second) = (groups.ratio(groups.sums(excess**k), counts) for k in (1, 2))
+    batches = Batches.of(lines)
+    counts = batches.sums(beyond)
+    (first, of_first), (second, of_second) = (batches.ratio(batches.sums(excess**k), counts) for k in (1, 2))
     # The moment estimator of the extreme-value index, and its derivatives.
     rest = 1 - first**2 / second
     of_shape = of_first - (2 * first * of_first / second - first**2 * of_second / second**2) / (2 * rest**2)
@@ -85,9 +85,9 @@ def hill(lines: Array, centre: float) -> Tail | None:
         counts=sizes,
         indices=1 / np.where(means > 1e-12, means, np.nan),
         index=1 / first,
-        index_error=groups.error(of_first) / first**2,
+        index_error=batches.error(of_first) / first**2,
         shape=first + 1 - 1 / (2 * rest),
-        shape_error=float(np.fmax(groups.error(of_shape), 1 / math.sqrt(beyond.sum()))),
+        shape_error=float(np.fmax(batches.error(of_shape), 1 / math.sqrt(beyond.sum()))),
     )
 
 

@@ -1,8 +1,8 @@
 """Standard errors that allow for dependence.
 
-To first order, each estimate's error is a sum of one term for each value. The terms are added up in groups. Many
-repeats make independent groups. Otherwise a group is a stretch of an axis, and the variance of the total is the mean
-square of the groups' slowest cosine components: the equal-weighted cosine estimator of Lazarus, Lewis, Stock and
+To first order, each estimate's error is a sum of one term for each value. The terms are added up in batches. Many
+repeats make independent batches. Otherwise a batch is a stretch of an axis, and the variance of the total is the mean
+square of the batches' slowest cosine components: the equal-weighted cosine estimator of Lazarus, Lewis, Stock and
 Watson, "HAR Inference: Recommendations for Practice".
 """
 
@@ -15,7 +15,7 @@ from scipy import fft
 
 from ambitengine.arrays import Array
 
-_GROUPS = 256
+_BATCHES = 256
 _MANY_REPEATS = 10
 _FEWEST_COSINES = 4
 _MEMORIES_PER_COSINE = 4.5
@@ -28,7 +28,7 @@ def along(values: Array, axis: int) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Groups:
+class Batches:
     starts: Array
     size: int
     independent: bool
@@ -37,7 +37,7 @@ class Groups:
     def of(cls, lines: Array) -> Self:
         independent = len(lines) >= _MANY_REPEATS
         size = lines.shape[0 if independent else 2]
-        count = min(size, _GROUPS)
+        count = min(size, _BATCHES)
         return cls(np.arange(count) * size // count, size, independent)
 
     def sums(self, terms: Array) -> Array:
@@ -48,7 +48,7 @@ class Groups:
         return np.add.reduceat(padded, self.starts)
 
     def error(self, influence: Array) -> float:
-        """The standard error of an estimate, from each group's part in its error. NaN if there is too little data."""
+        """The standard error of an estimate, from each batch's part in its error. NaN if there is too little data."""
         count = len(influence)
         influence = influence - influence.mean()
         if not influence.any():
@@ -63,7 +63,7 @@ class Groups:
         return math.sqrt(count * np.mean(fft.dct(influence, norm="ortho")[1 : cosines + 1] ** 2))
 
     def ratio(self, sums: Array, counts: Array) -> tuple[float, Array]:
-        """A mean from the groups' sums and counts, and each group's part in its error."""
+        """A mean from the batches' sums and counts, and each batch's part in its error."""
         total = counts.sum() or math.nan
         mean = float(sums.sum() / total)
         return mean, (sums - mean * counts) / total
