@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from ambitengine import budget
@@ -22,6 +23,7 @@ HEAVIEST_TAIL = 0.9
 """Below this tail index one draw can be so large that the FFT's rounding drowns the others."""
 
 _MAX_BREAKS = 16
+_LEAST_FRAME = 2**12
 
 
 def _signed_powers(values: Array, powers: Sequence[float]) -> Array:
@@ -175,50 +177,39 @@ class ConvolutionScheme(PairedScheme):
             lead = math.floor(min(lead, available))
             length = math.ceil(min(depth, self.count + lead - 1))
             self.lattices.append(_Lattice(layer, timeline, lead, max(length, 1), precision))
+            budget.require("the convolution", floats=3 * sum(lattice.stencils.size for lattice in self.lattices))
             if lead < min(depth, available * (1 - 2e-12)):
                 self.pasts.append(_FarPast(layer, timeline, lead, self.knots, precision))
-            budget.require(
-                "the convolution", floats=3 * self.count * sum(len(lattice.groups) for lattice in self.lattices)
-            )
-        self.lead = max(lattice.lead for lattice in self.lattices)
-        self.size = fft.next_fast_len(
-            self.count + max(self.lead, *(lattice.stencils.shape[1] for lattice in self.lattices)), real=True
-        )
-        # Each stencil is delayed so that every layer's first time lands on the same index.
-        self.spectra = [
-            fft.rfft(
-                np.roll(
-                    np.pad(lattice.stencils, ((0, 0), (0, self.size - lattice.stencils.shape[1]))),
-                    1 - lattice.lead,
-                    axis=1,
-                )
-            )
-            for lattice in self.lattices
-        ]
+        self.length = max(max(lattice.lead, lattice.stencils.shape[1]) for lattice in self.lattices)
+        # Overlapping frames, each a few stencils long, keep the transforms in the cache and the spectra small.
+        self.frames = max(1, self.count // max(_LEAST_FRAME, 8 * self.length))
+        self.size = fft.next_fast_len(math.ceil(self.count / self.frames) + self.length - 1, real=True)
+        budget.require("the convolution", floats=self.size * sum(len(lattice.groups) for lattice in self.lattices))
+        self.spectra = [fft.rfft(lattice.stencils, self.size) for lattice in self.lattices]
         self.cells = [
             *(cells for lattice in self.lattices for cells in lattice.cells),
             *(past.cells for past in self.pasts),
         ]
-        self.seconds = (
-            self.size * FFT_SECONDS * (1 + sum(map(len, self.spectra))) + sum(cells.size for cells in self.cells) * 3e-9
-        )
+        self.seconds = self.frames * self.size * FFT_SECONDS * (1 + sum(map(len, self.spectra)))
+        self.seconds += sum(cells.size for cells in self.cells) * 3e-9
         self.seconds += sum(past.integrand.size for past in self.pasts) * PRODUCT_SECONDS
-        self.floats = 5 * self.size
+        self.floats = 5 * self.frames * self.size
 
     def combine(self, noise: Noise, paths: int) -> Array:
         batches = iter(range(len(self.cells)))
-        values, spectrum = np.zeros((paths, self.count)), np.zeros((paths, self.size // 2 + 1), complex)
+        values, spectrum = np.zeros((paths, self.count)), np.zeros((paths, self.frames, self.size // 2 + 1), complex)
+        hop = self.size - self.length + 1
         for lattice, spectra in zip(self.lattices, self.spectra, strict=True):
-            skipped = int(lattice.lead == 0)
+            skipped, first = int(lattice.lead == 0), self.length - lattice.lead
             for group, stencil in zip(lattice.groups, spectra, strict=True):
-                together = np.zeros((paths, self.size))
+                together = np.zeros((paths, (self.frames - 1) * hop + self.size))
                 for node in group:
                     drawn = noise(next(batches))
-                    together[:, : lattice.count] += drawn
+                    together[:, first : first + lattice.count] += drawn
                     values[:, skipped:] += lattice.heads[node] * drawn[:, lattice.lead - 1 + skipped :]
-                transformed = fft.rfft(together, overwrite_x=True)
+                transformed = fft.rfft(sliding_window_view(together, self.size, axis=1)[:, ::hop])
                 spectrum += np.multiply(transformed, stencil, out=transformed)
-        values += fft.irfft(spectrum, self.size, overwrite_x=True)[:, : self.count]
+        values += fft.irfft(spectrum, self.size, overwrite_x=True)[..., -hop:].reshape(paths, -1)[:, : self.count]
         if self.pasts:
             at_knots = np.sum([noise(next(batches)) @ past.integrand for past in self.pasts], axis=0)
             left, share = self._between_knots(np.arange(self.count))

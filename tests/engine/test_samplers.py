@@ -4,9 +4,12 @@ import numpy as np
 import pytest
 
 from ambitengine import moments, plan, simulate
+from ambitengine.functions import GammaKernel
 from ambitengine.models.sites import Sites
 from ambitengine.models.target import Target
+from ambitengine.sampling.convolution import ConvolutionScheme
 from ambitengine.sampling.streams import draw_paths
+from ambitengine.sampling.timeline import Layer, Timeline
 from tests.support import (
     GAMMA,
     GAUSSIAN,
@@ -184,3 +187,18 @@ def test_tiny_gamma_values_are_not_lost():
         model(trawl(of("gamma", shape=0.02, rate=1), exponential(1))), grid={"t": np.arange(400.0)}, paths=200, seed=6
     ).values
     assert_mean(np.log(values[:, ::8].clip(1e-300)).ravel(), -50.5448)  # digamma(0.02)
+
+
+@pytest.mark.parametrize("start", [-np.inf, -0.35, 0])
+def test_a_convolution_in_frames_is_the_plain_sum_over_its_cells(start):
+    times = 0.5 * np.arange(1, 9001)
+    scheme = ConvolutionScheme([Layer(1.0, GammaKernel(nu=2, rate=1))], Timeline(times, 0.5, start), 1e-3)
+    noise = [np.random.default_rng(index).normal(size=(2, *cells.shape)) for index, cells in enumerate(scheme.cells)]
+    chosen = np.array([0, 1, 7, *range(4400, 4800), 8999])
+    expected = sum(
+        drawn @ (lags * np.exp(-np.abs(lags)) * (lags > 0))
+        for drawn, cells in zip(noise, scheme.cells, strict=True)
+        for lags in [times[chosen] - cells.place()[0][:, None]]
+    )
+    assert scheme.frames > 1
+    np.testing.assert_allclose(scheme.combine(noise.__getitem__, 2)[:, chosen], expected, atol=2e-3)
