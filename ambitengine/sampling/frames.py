@@ -1,13 +1,16 @@
 """The cells about an even grid, and the nodes that all of them share."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import fft
 
 from ambitengine.arrays import Array
+
+_SMALL_BOX = 2**14
 
 
 @dataclass(frozen=True)
@@ -78,3 +81,28 @@ class Stencils:
     values: Array
     """(M, *frame.stencil): the integrand over `gain`. Booleans for a constant one."""
     gain: float = 1.0
+
+
+def cropped(frame: Frame, stencils: Stencils) -> list[tuple[Frame, Stencils, Array]]:
+    """Groups of nodes whose stencils fill boxes of a like size, each with the least frame that holds it.
+
+    On a coarse grid a node's stencil may fill little of the frame, and noise that no site sees need not be drawn.
+    """
+    count, axes = len(stencils.measure), range(len(frame.box))
+    if count < 2 or math.prod(frame.box) < 2 * math.prod(frame.counts) + _SMALL_BOX:
+        return [(frame, stencils, np.arange(count))]
+    seen = [stencils.values.any(axis=tuple(other + 1 for other in axes if other != axis)) for axis in axes]
+    firsts, lasts = (np.array([each[:, ::way].argmax(axis=1) for each in seen]).T for way in (1, -1))
+    # In space a stencil stays centred.
+    firsts[:, 1:] = lasts[:, 1:] = np.minimum(firsts, lasts)[:, 1:]
+    sizes = np.floor(2 * np.log((frame.box - firsts - lasts).prod(axis=1, dtype=float) / math.prod(frame.box) * 0.99))
+    groups = []
+    for size in np.unique(sizes):
+        nodes = np.flatnonzero(sizes == size)
+        first, last = firsts[nodes].min(axis=0), lasts[nodes].min(axis=0)
+        reaches = tuple((frame.reaches - first - last * (np.array(axes) == 0)).tolist())
+        origin = (frame.origin[0] - last[0] * frame.steps[0], *frame.origin[1:])
+        values = stencils.values[(nodes, *map(slice, first, frame.stencil - last))]
+        some = Stencils(stencils.offsets[:, nodes], stencils.measure[nodes], values, stencils.gain)
+        groups.append((replace(frame, origin=origin, pads=reaches, reaches=reaches), some, nodes))
+    return groups

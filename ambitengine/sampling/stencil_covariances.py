@@ -46,10 +46,10 @@ def box_sums(scheme: StencilScheme, of: Callable[[Array], Array]) -> Array:
         budget.checkpoint()
         some, weights = of(values[first : first + step]), measure[first : first + step]
         if weights.shape[1] == 1:
-            total = total + np.tensordot(weights[:, 0], some, 1)
+            total = total + (np.tensordot(weights[:, 0], some, 1) if step > 1 else weights[0, 0] * some[0])
         else:
             total = total + _over_times(frame, weights, _within_box(frame, some, axes[1:]))
-    return _within_box(frame, total[None], axes)[0] if measure.shape[1] == 1 else total
+    return _within_box(frame, total[None], axes[::-1])[0] if measure.shape[1] == 1 else total
 
 
 def _within_box(frame: Frame, values: Array, axes: Sequence[int]) -> Array:
@@ -59,8 +59,9 @@ def _within_box(frame: Frame, values: Array, axes: Sequence[int]) -> Array:
             values = values.sum(axis + 1, keepdims=True)
             continue
         low = frame.reaches[axis] - frame.pads[axis] - np.arange(frame.counts[axis])
-        sums = np.insert(values.cumsum(axis + 1), 0, 0.0, axis + 1)
-        values = sums.take(low + frame.box[axis], axis + 1, mode="clip") - sums.take(low, axis + 1, mode="clip")
+        sums, column = values.cumsum(axis + 1), (-1, *[1] * (values.ndim - axis - 2))
+        values = sums.take(low + frame.box[axis] - 1, axis + 1, mode="clip")
+        values -= sums.take(low - 1, axis + 1, mode="clip") * (low > 0).reshape(column)
     return values
 
 

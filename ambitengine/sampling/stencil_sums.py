@@ -12,7 +12,6 @@ from ambitengine import budget
 from ambitengine.arrays import Array
 from ambitengine.sampling.frames import Frame, Stencils
 from ambitengine.sampling.gaussian import FFT_SECONDS, PRODUCT_SECONDS
-from ambitengine.sampling.scheme import Noise
 
 _IN_CACHE = 2**16
 _KEPT_SPECTRA_FLOATS = 2**23
@@ -50,8 +49,8 @@ class StencilSum(ABC):
     def seconds(frame: Frame, nodes: float) -> float: ...
 
     @abstractmethod
-    def values(self, noise: Noise, paths: int) -> Array:
-        """(paths, *counts)."""
+    def add(self, batches: Iterator[Array], values: Array) -> None:
+        """Take the noise of each block from `batches`, and add its effect to the (paths, *counts) values."""
 
     def _on_grid(self, starts: Array, sizes: Sequence[int]) -> list[tuple[tuple[slice, ...], tuple[slice, ...]]]:
         """For blocks at (B, axes) places in the full convolution: the sites that each covers, and its part on them."""
@@ -90,8 +89,8 @@ class ShiftedSum(StencilSum):
         each = 1.5e-9 + 3e-6 / cells + nodes * (PRODUCT_SECONDS / 2 + 1e-9 / _SHIFTED_NODES)
         return math.prod(map(float, frame.box)) * (places * each + nodes * 1e-9)
 
-    def values(self, noise: Noise, paths: int) -> Array:
-        values, batches = np.zeros((paths, *self.frame.counts)), map(noise, range(len(self.blocks)))
+    def add(self, batches: Iterator[Array], values: Array) -> None:
+        paths = len(values)
         for strip in self.strips:
             sizes = (strip.stop - strip.start, *self.frame.box[1:])
             products = (
@@ -103,7 +102,6 @@ class ShiftedSum(StencilSum):
             starts = self.places + strip.start * (np.arange(len(sizes)) == 0)
             for place, (sites, part) in enumerate(self._on_grid(starts, sizes)):
                 values[(slice(None), *sites)] += mixed[:, place].reshape(paths, *sizes)[(slice(None), *part)]
-        return values
 
 
 class SpectralSum(StencilSum):
@@ -144,9 +142,8 @@ class SpectralSum(StencilSum):
     def _kept_spectra(self) -> list[list[Array]]:
         return [list(self._spectra(nodes)) for nodes in self.batches]
 
-    def values(self, noise: Noise, paths: int) -> Array:
-        frame, batches = self.frame, map(noise, range(len(self.blocks)))
-        values = np.zeros((paths, *frame.counts))
+    def add(self, batches: Iterator[Array], values: Array) -> None:
+        frame, paths = self.frame, len(values)
         totals = [np.zeros((paths, frame.period[0], some.stop - some.start), complex) for some in self.columns]
         buffer = np.empty((paths, self.batches[0].stop, frame.box[0], math.prod(self.waves)), complex)
         for index, nodes in enumerate(self.batches):
@@ -165,7 +162,6 @@ class SpectralSum(StencilSum):
             for axis in self.space:
                 field = field.take(self.corner[axis] + np.arange(frame.counts[axis]), axis, mode="wrap")
             values[:, strip] += field
-        return values
 
     def _without_outliers(self, drawn: Array, nodes: slice, strip: slice, values: Array) -> Array:
         if self.largest < math.inf:

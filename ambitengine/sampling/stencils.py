@@ -13,7 +13,7 @@ from scipy import fft
 
 from ambitengine import budget
 from ambitengine.arrays import Array, Rng
-from ambitengine.sampling.frames import Frame, Stencils
+from ambitengine.sampling.frames import Frame, Stencils, cropped
 from ambitengine.sampling.gaussian import FFT_SECONDS, NORMAL_SECONDS
 from ambitengine.sampling.sampler import Sampler
 from ambitengine.sampling.scheme import Cells, Noise, PairedScheme
@@ -64,6 +64,18 @@ def shifted_views(lag: Sequence[int]) -> tuple[tuple[slice, ...], tuple[slice, .
     return tuple(slice(-steps or None) for steps in lag), tuple(slice(steps, None) for steps in lag)
 
 
+def _cells(frame: Frame, rows: slice, offsets: Array, measure: Array) -> Cells:
+    """Of some nodes in these rows of the box; the measure is (M, rows) or (M, 1)."""
+    column = (-1, *(1,) * len(offsets))
+
+    def place() -> tuple[Array, ...]:
+        grids = np.ix_(frame.coordinates(0)[rows], *map(frame.coordinates, range(1, len(offsets))))
+        return tuple(grid - offset.reshape(column) for grid, offset in zip(grids, offsets, strict=True))
+
+    shape = (len(measure), rows.stop - rows.start, *frame.box[1:])
+    return Cells(shape, measure.reshape(*measure.shape, *column[2:]), place)
+
+
 class StencilScheme(PairedScheme):
     method = "stencil"
 
@@ -85,28 +97,26 @@ class StencilScheme(PairedScheme):
         density = activity(times).clip(0) if callable(activity) else np.full((len(times), 1), activity)
         self.measure = stencils.measure[:, None] * density
         """(M, times), or (M, 1) if it does not change."""
-        self.sums = cheaper_sum(frame, len(times))(frame, stencils, largest)
-        self.seconds = self.sums.seconds(frame, len(times))
+        self.is_stationary = self.measure.shape[1] == 1 and frame.pads == frame.reaches and not far
+        parts = cropped(frame, stencils) if self.is_stationary else [(frame, stencils, np.arange(len(times)))]
+        self.sums = [cheaper_sum(own, len(nodes))(own, some, largest) for own, some, nodes in parts]
+        self.seconds = sum(sums.seconds(sums.frame, len(sums.flipped)) for sums in self.sums)
         self.seconds += sum(layer.seconds + 1e-8 * math.prod(frame.counts) for layer in far)
-        self.floats = self.sums.floats + 2 * math.prod(frame.counts)
-        self.cells = [*(self._cells(*block) for block in self.sums.blocks), *(layer.cells for layer in far)]
-
-    def _cells(self, nodes: slice, rows: slice) -> Cells:
-        # `place` must not refer to the scheme, or the cycle would keep its arrays alive.
-        frame, offsets, column = self.frame, self.stencils.offsets[:, nodes], (-1, *(1,) * len(self.axes))
-
-        def place() -> tuple[Array, ...]:
-            grids = np.ix_(frame.coordinates(0)[rows], *map(frame.coordinates, range(1, len(offsets))))
-            return tuple(grid - offset.reshape(column) for grid, offset in zip(grids, offsets, strict=True))
-
-        measure = self.measure[nodes, rows if self.measure.shape[1] > 1 else slice(None)]
-        shape = (len(measure), rows.stop - rows.start, *frame.box[1:])
-        return Cells(shape, measure.reshape(*measure.shape, *column[2:]), place)
+        self.floats = max(sums.floats for sums in self.sums) + 2 * math.prod(frame.counts)
+        self.cells = [
+            _cells(
+                own, rows, some.offsets[:, batch], self.measure[nodes[batch], rows if callable(activity) else slice(1)]
+            )
+            for (own, some, nodes), sums in zip(parts, self.sums, strict=True)
+            for batch, rows in sums.blocks
+        ] + [layer.cells for layer in far]
 
     def combine(self, noise: Noise, paths: int) -> Array:
-        values = self.sums.values(noise, paths)
-        for index, layer in enumerate(self.far, len(self.sums.blocks)):
-            values += self.stencils.gain * (1.0 if layer.gains is None else layer.gains) * layer.spread(noise(index))
+        values, batches = np.zeros((paths, *self.frame.counts)), map(noise, range(len(self.cells)))
+        for sums in self.sums:
+            sums.add(batches, values)
+        for layer in self.far:
+            values += self.stencils.gain * (1.0 if layer.gains is None else layer.gains) * layer.spread(next(batches))
         if self.gains is not None:
             values *= self.gains
         return values.reshape(paths, -1)
@@ -150,8 +160,7 @@ class StencilScheme(PairedScheme):
 
     def covariance(self, first: Array, second: Array) -> Array:
         frame, nodes = self.frame, len(self.measure)
-        stationary = self.measure.shape[1] == 1 and frame.pads == frame.reaches and not self.far
-        if stationary and (nodes + 1) * math.prod(self._lag_period) * FFT_SECONDS < len(first) * _PAIR_SECONDS:
+        if self.is_stationary and (nodes + 1) * math.prod(self._lag_period) * FFT_SECONDS < len(first) * _PAIR_SECONDS:
             lags = np.subtract(np.unravel_index(second, frame.counts), np.unravel_index(first, frame.counts))
             near = (frame.stencil > np.abs(lags).T).all(axis=1)
             return self.autocovariance()[tuple(lags * near)] * near

@@ -100,7 +100,9 @@ class Cloud:
 
     @property
     def expected_nodes(self) -> float:
-        return min(2 * needed_nodes(self.field, self.tolerance), self.most_nodes)
+        # The worst of many sites sets the error, and a sharp rim meets the seams between the lattices.
+        excess = 2 if self.field.shape.half_width is None else 8
+        return min(excess * needed_nodes(self.field, self.tolerance), self.most_nodes)
 
     @property
     def path_seconds(self) -> float:

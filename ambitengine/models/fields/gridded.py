@@ -258,7 +258,8 @@ class GridPlan:
         if singular:
             # Small lattices err erratically about a singular point, and would use up the patience.
             each = max(each, min(4 * each + 1, most // parts))
-        fineness = 1.0
+        # Beside a large stencil the far noise is cheap, and a second trial is not.
+        fineness = 2.0 if math.prod(self.frame.stencil) > _ROOMY_BOX else 1.0
         while each * parts <= most:
             # An even lattice has a node in the middle of the cell, right beside the singular point.
             stencils = self.cell.stencils(*self.cell.lattice_nodes((each - (singular and each % 2 == 0)) * parts))
