@@ -69,6 +69,10 @@ class GridPlan:
             return frame, False
         if self.field.shape.is_flat_in_space:
             pads = self._widened(pads, needed, steps)
+        elif not self.field.shape.space_kernel.smooth_at_zero:
+            # The far noise is interpolated between sites, and cannot follow a peak beneath each of them.
+            past = self.field.square_profile(self.sites.coordinates[0]).lags.reach(self.tolerance / 3)
+            pads[0] = math.ceil(np.clip(past / steps[0], pads[0], min(needed[0], 8 * pads[0])))
         reaches = [min(each, pad + count - 1) for each, pad, count in zip(needed, pads, counts, strict=True)]
         widest = self.profile.widest_until((reaches[0] + 1) * steps[0])
         for axis in range(1, len(steps)):
