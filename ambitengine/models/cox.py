@@ -101,9 +101,10 @@ class Cox(Model):
         means = self.cell_means(edges)
         with nested("/model/source", "/model"):
             cells = CellIntegrals(self.source, edges)
-            if not math.isfinite(variance := cells.busiest(cells.covariance)[1]):
+            centre, variance = cells.busiest(cells.covariance)
+            if not math.isfinite(variance):
                 return Estimate(np.full((len(means.value),) * 2, variance), np.zeros((len(means.value),) * 2))
-            return covariance_matrix(cells) + Estimate(np.diag(means.value), np.diag(means.error))
+            return covariance_matrix(cells, centre) + Estimate(np.diag(means.value), np.diag(means.error))
 
     def sampler(self, sites: Sites, target: Target) -> Sampler:
         with nested("/model/source", "/model"):

@@ -7,8 +7,10 @@ import ambitengine as ae
 from ambitengine.analysis.scaling import scaling
 from ambitengine.analysis.simulation import plan
 from ambitengine.models import Cascade
+from ambitengine.models.fields.audit import SiteAudit, site_masses
 from ambitengine.models.fields.gridded import GridPlan
 from ambitengine.models.fields.staircase import Staircases
+from ambitengine.models.fields.sweep import Sweep
 from ambitengine.models.sites import Sites
 from ambitengine.models.target import Target
 
@@ -118,3 +120,12 @@ def test_huge_negative_draws_spoil_no_neighbours(steps, counts, paths):
     assert (values == 0).mean() > 0.1
     assert values.max() == pytest.approx(ceiling, rel=1e-8)
     assert values.mean() == pytest.approx(1, rel=0.02)
+
+
+def test_scattered_points_meet_the_tolerance_and_have_their_whole_area():
+    model = cascade()
+    sites = Sites.scattered(np.random.default_rng(0).random((150, 2)) * [1, model.outer_length])[0]
+    with np.errstate(all="ignore"):
+        scheme = Sweep(SiteAudit(model.latent, sites, 1e-3), np.zeros(0)).build()
+    assert scheme.error <= 1e-3
+    assert site_masses(scheme) == pytest.approx(model.area_per_log_scale * (1.1 + np.log(1000)), rel=1e-9)

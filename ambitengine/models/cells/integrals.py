@@ -15,6 +15,7 @@ from ambitengine.models.cells.rules import AxisRule, Effort, composite, lag_pane
 from ambitengine.models.integral import Integral
 from ambitengine.models.sites import Sites
 from ambitengine.numerics.estimate import Estimate
+from ambitengine.numerics.interpolation import at_many
 
 EFFORTS = (Effort(9, 7, 1e-10), Effort(9, 7, 1e-6), Effort(9, 7, 1e-4), Effort(5, 3, 1e-3), Effort(5, 3, 3e-2))
 LEAST_EFFORT = Effort(3, 3, 0.3)
@@ -119,9 +120,21 @@ class CellIntegrals:
         return np.column_stack([edges[0] + shares * (edges[-1] - edges[0]) for edges in self.edges])
 
     def busiest(self, covariance: Covariance) -> tuple[Array, float]:
-        """Of a few points, the one with the largest variance; and that variance, or NaN if one has none."""
+        """The point with the largest variance, as far as a search along each axis finds; and that variance, or NaN."""
         variances = covariance(self._diagonal[:, None].repeat(2, axis=1))
-        return self._diagonal[np.argmax(variances)], float(variances.max())
+        centre, variance = self._diagonal[np.argmax(variances)].copy(), float(variances.max())
+        for axis in sorted(set(range(len(self.edges))) - self.stationary):
+            places, variances = self.profile(covariance, centre, axis, 0.0)
+            if variance < variances.max() < math.inf:
+                centre[axis], variance = places[np.argmax(variances)], float(variances.max())
+        return centre, variance
+
+    def profile(self, covariance: Covariance, centre: Array, axis: int, lag: float) -> tuple[Array, Array]:
+        """Along an axis through `centre`: the middle of every cell and every kink, and the covariance at this lag."""
+        edges, kinks = self.edges[axis], self._kinks if axis == 0 else np.zeros(0)
+        places = np.union1d(edges[:-1] + self.widths[axis] / 2, kinks[(kinks > edges[0]) & (kinks < edges[-1])])
+        along = partial(self._along, covariance, centre, axis)
+        return places, at_many(lambda some: along(some, some + lag), places, 1e-4, kinks)
 
     def _along(self, covariance: Covariance, centre: Array, axis: int, first: Array, second: Array) -> Array:
         pairs = np.tile(centre, (len(first), 2, 1))
@@ -156,10 +169,14 @@ class CellIntegrals:
         return AxisRule(edges, cells, panels, pieces, False, effort)
 
     def table(
-        self, covariance: Covariance, cells: Sequence[tuple[Array, Array]], efforts: Sequence[Effort], seconds: float
+        self,
+        covariance: Covariance,
+        centre: Array,
+        cells: Sequence[tuple[Array, Array]],
+        efforts: Sequence[Effort],
+        seconds: float,
     ) -> "CovarianceTable":
         """For these pairs of cells along each axis, with the first effort that takes about `seconds` or less."""
-        centre, _ = self.busiest(covariance)
         each = self.latent.pair_seconds if isinstance(self.latent, Integral) else _USUAL_PAIR_SECONDS
         for effort in efforts:
             rules = [self._axis_rule(covariance, centre, axis, pairs, effort) for axis, pairs in enumerate(cells)]
@@ -198,10 +215,10 @@ def _applied(matrix: csr_array, values: Array, axis: int) -> Array:
     return np.moveaxis((matrix @ moved.reshape(len(moved), -1)).reshape(-1, *moved.shape[1:]), 0, axis)
 
 
-def covariance_matrix(cells: CellIntegrals) -> Estimate:
-    """Of the integrals over the cells, in the order of the flattened grid."""
+def covariance_matrix(cells: CellIntegrals, centre: Array) -> Estimate:
+    """Of the integrals over the cells, in the order of the flattened grid. The variance is largest at `centre`."""
     pairs = [np.array(np.triu_indices(cells.shape[0])), *(np.indices((n, n)).reshape(2, -1) for n in cells.shape[1:])]
-    table = cells.table(cells.covariance, [(axis[0], axis[1]) for axis in pairs], (*EFFORTS, LEAST_EFFORT), 3.0)
+    table = cells.table(cells.covariance, centre, [(axis[0], axis[1]) for axis in pairs], (*EFFORTS, LEAST_EFFORT), 3.0)
     fine, coarse = (table.averaged([rule.weights(coarse=half) for rule in table.rules]) for half in (False, True))
     index = np.arange(cells.volumes.size).reshape(cells.shape)
     first, second = (index[np.ix_(*(axis[side] for axis in pairs))] for side in (0, 1))

@@ -10,7 +10,7 @@ from ambitengine import budget
 from ambitengine.arrays import Array
 from ambitengine.errors import NoFormula
 from ambitengine.models.base import LinkedModel
-from ambitengine.models.cells.integrals import EFFORTS, LEAST_EFFORT, CellIntegrals, subdivided
+from ambitengine.models.cells.integrals import EFFORTS, LEAST_EFFORT, CellIntegrals, Covariance, subdivided
 from ambitengine.models.integral import Integral
 
 _MOST_SITES = (2**22, 2**20, 2**19, 2**18)
@@ -56,18 +56,32 @@ class Subsampling:
             for edges, count in zip(self.cells.edges, counts, strict=True)
         ]
 
-    def _audited(self, axis: int) -> tuple[Array, Array]:
-        """Cells with themselves and with their neighbours: all if few, else the widest, the busiest and a sample."""
-        widths, most = self.cells.widths[axis], _MOST_AUDITED[self.dimension - 1]
-        load = widths
-        if self.means is not None:
-            load = widths * np.moveaxis(self.means, axis, 0).reshape(self.means.shape[axis], -1).max(axis=1)
-        spread = np.linspace(0, len(widths) - 1, most).round().astype(np.intp)
-        chosen = np.unique([np.argmax(load), *([np.argmax(widths), *spread] if most > 1 else [])])
+    def _audited(self, covariance: Covariance, centre: Array, axis: int) -> tuple[Array, Array]:
+        """Cells with themselves and with their neighbours: all if they are few, else the likeliest to err."""
+        widths, stationary = self.cells.widths[axis], axis in self.cells.stationary
+        most = _MOST_AUDITED[self.dimension - 1] * (2 if stationary else 1)
+        ranked = np.argsort(widths, kind="stable") if stationary else np.arange(len(widths))
+        chosen = ranked[np.linspace(len(widths) - 1, 0, most).round().astype(np.intp)]
+        if not stationary:
+            suspects = self._suspects(covariance, centre, axis)
+            if self.dimension > 2:
+                return suspects[:1], suspects[:1]
+            chosen = np.append(chosen, suspects)
+        chosen = np.unique(chosen)
         before = np.unique(np.minimum(chosen, len(widths) - 2))[: len(widths) - 1]
-        if self.dimension > 2 and axis not in self.cells.stationary:
-            chosen, before = np.array([np.argmax(load)]), before[:0]
         return np.append(chosen, before), np.append(chosen, before + 1)
+
+    def _suspects(self, covariance: Covariance, centre: Array, axis: int) -> Array:
+        """Of all the cells, those where the source is roughest, most variable and busiest, and the widest."""
+        cells, widths = self.cells, self.cells.widths[axis]
+        places, variances = cells.profile(covariance, centre, axis, 0.0)
+        lag, cell = widths.max() / 8, np.searchsorted(cells.edges[axis], places) - 1
+        lagged = cells.profile(covariance, centre, axis, lag)[1]
+        roughness = variances + np.interp(places + lag, places, variances) - 2 * lagged
+        suspects = [cell[np.argmax(each * widths[cell])] for each in (roughness, variances)]
+        if self.means is not None:
+            suspects.append(np.argmax(widths * np.moveaxis(self.means, axis, 0).reshape(len(widths), -1).max(axis=1)))
+        return np.array([*suspects, np.argmax(widths)]).clip(0)
 
     def _choose(self, tolerance: float) -> None:
         cells, latent, covariance = self.cells, self.cells.latent, self.cells.covariance
@@ -81,9 +95,9 @@ class Subsampling:
                 return latent.overlap(pairs[:, 0], pairs[:, 1])
 
             centre, variance = cells.busiest(covariance)
-        pairs = [self._audited(axis) for axis in range(self.dimension)]
+        pairs = [self._audited(covariance, centre, axis) for axis in range(self.dimension)]
         efforts = [effort for effort in EFFORTS if effort.tolerance >= min(tolerance / 1e3, 1e-3)]
-        table = cells.table(covariance, pairs, [*efforts[self.dimension > 1 :], LEAST_EFFORT], 0.5)
+        table = cells.table(covariance, centre, pairs, [*efforts[self.dimension > 1 :], LEAST_EFFORT], 0.5)
         wanted = table.averaged([rule.weights() for rule in table.rules])
         if not np.isfinite(wanted).all():
             raise NoFormula("the source's covariance is too large for floating point")

@@ -26,14 +26,11 @@ _CLOSED_FORM_SECONDS = 1e-5
 
 
 class Audit:
-    def __init__(
-        self, field: FieldGeometry, sites: Sites, pairs: Callable[[], tuple[Array, Array]], tolerance: float
-    ) -> None:
-        self.field, self.sites, self.tolerance, self._pairs = field, sites, tolerance, pairs
+    pairs: tuple[Array, Array]
+    """Indices of the sites that are compared."""
 
-    @cached_property
-    def pairs(self) -> tuple[Array, Array]:
-        return self._pairs()
+    def __init__(self, field: FieldGeometry, sites: Sites, tolerance: float) -> None:
+        self.field, self.sites, self.tolerance = field, sites, tolerance
 
     @cached_property
     def wanted(self) -> Array:
@@ -79,8 +76,9 @@ class Audit:
 class SiteAudit(Audit):
     """For any sites: every variance, every two neighbours, and a sample of the other pairs."""
 
-    def __init__(self, field: FieldGeometry, sites: Sites, tolerance: float) -> None:
-        super().__init__(field, sites, partial(_site_pairs, field, sites), tolerance)
+    @cached_property
+    def pairs(self) -> tuple[Array, Array]:  # type: ignore[override]
+        return _site_pairs(self.field, self.sites)
 
     @cached_property
     def matching(self) -> Matching:
@@ -88,7 +86,7 @@ class SiteAudit(Audit):
 
     @property
     def seconds(self) -> float:
-        return min(self.sites.size * (1 if self.sites.is_grid else 2), 2**12) * self.field.pair_seconds
+        return min(self.sites.size * (1 if self.sites.is_grid else 2), 2**12) * self.field.pair_seconds / 5
 
     @cached_property
     def wanted(self) -> Array:
@@ -137,6 +135,10 @@ def _site_pairs(field: FieldGeometry, sites: Sites) -> tuple[Array, Array]:
 
 class GridAudit(Audit):
     """The sampled pairs screen the trials. A stencil scheme that is to be used is then checked in bulk."""
+
+    def __init__(self, field: FieldGeometry, sites: Sites, pairs: tuple[Array, Array], tolerance: float) -> None:
+        super().__init__(field, sites, tolerance)
+        self.pairs = pairs
 
     def confirmed(self, scheme: PairedScheme) -> float:
         assert isinstance(scheme, StencilScheme)

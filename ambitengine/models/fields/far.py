@@ -47,6 +47,8 @@ class FarPlan:
         knots = _knots(self.field, self.sites)
         coarse = Sites.grid(*(axis[indices] for axis, indices in zip(self.sites.coordinates, knots, strict=True)))
         cloud = Cloud(self.field, coarse, self.tolerance, self.frame)
+        # Sparse nodes hit or miss a peak of the kernel, which no scaling makes up for.
+        count *= 1 if self.field.shape.space_kernel.smooth_at_zero else 8
         self.is_finest = 1.5 * count > cloud.most_nodes
         scheme = cloud.scheme(min(count, cloud.most_nodes))
         return (_interpolated(self.sites, knots, scheme),) if len(scheme.measure) else ()

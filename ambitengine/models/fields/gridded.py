@@ -48,7 +48,10 @@ class GridPlan:
         extent = field.extent(sites.coordinates[0], tolerance)
         self.frame, self.truncated = self._frame(extent)
         self.cell = Cell(field.shape, self.frame, self.profile, extent, resolution)
-        self.audit = GridAudit(field, sites, self._pairs, tolerance)
+
+    @cached_property
+    def audit(self) -> GridAudit:
+        return GridAudit(self.field, self.sites, self._pairs(), self.tolerance)
 
     def _frame(self, extent: tuple[float, float]) -> tuple[Frame, bool]:
         """The cells about the grid, and whether they leave out noise that matters."""
@@ -216,7 +219,7 @@ class GridPlan:
 
     def _thinned(self, found: StencilScheme) -> StencilScheme:
         """The fit is to a finer scheme, whose error adds to its own."""
-        finer = GridAudit(self.field, self.sites, self._pairs, self.tolerance / 4)
+        finer = GridAudit(self.field, self.sites, self.audit.pairs, self.tolerance / 4)
         finer.wanted = self.audit.wanted
         counts = [round(self._lattice_size * 1.618**power) for power in range(2, 9)]
         counts = [count for count in counts if count * math.prod(self.frame.stencil) <= 8 * thinning.MOST_VALUES]
@@ -251,14 +254,18 @@ class GridPlan:
         return 1.1 if math.prod(self.frame.box) > 20 * math.prod(self.frame.stencil) and not self.truncated else 1.618
 
     @property
+    def _is_singular(self) -> bool:
+        return self.field.shape.dimension > 1 and self.field.shape.space_kernel.asymptote("zero").grows
+
+    @property
     def _patience(self) -> int:
         """Trials without progress. The far noise makes them costly."""
-        return 4 if self.truncated else round(math.log(10, self._growth))
+        return 4 + 2 * self._is_singular if self.truncated else round(math.log(10, self._growth))
 
     def _latticed(self) -> Iterator[StencilScheme]:
         parts, most = self.cell.parts, self._most_nodes
         each = max(1, round(self._lattice_size / parts / (3 if self.field.has_covariance else 1)))
-        singular = self.field.shape.dimension > 1 and self.field.shape.space_kernel.asymptote("zero").grows
+        singular = self._is_singular
         if singular:
             # Small lattices err erratically about a singular point, and would use up the patience.
             each = max(each, min(4 * each + 1, most // parts))

@@ -25,7 +25,7 @@ def tilt(gap: Array, leverage: Array) -> Array:
 
     `leverage` is their share of the mean less their share of the variance. Where it is small, little is done.
     """
-    return np.nan_to_num(gap * leverage / (leverage**2 + 1e-4)).clip(-1, 1)
+    return np.nan_to_num(gap * leverage / (leverage**2 + 1e-5)).clip(-1, 1)
 
 
 class Matching:
