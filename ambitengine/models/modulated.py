@@ -15,6 +15,7 @@ from ambitengine.models.latent import Latent, LatentSum
 from ambitengine.models.nesting import InnerModel, Source
 from ambitengine.models.sections import SectionedIntegral
 from ambitengine.models.volatility.law import Modulated
+from ambitengine.models.volatility.leverage import tied_integral
 from ambitengine.models.volatility.modulator import Modulator
 from ambitengine.models.volatility.terms import Term
 from ambitengine.schema import Correlation, Schema
@@ -101,20 +102,24 @@ class ModulatedModel(LinkedModel):
             if not variance.support.nonnegative:
                 remedy = "give it a positive basis, kernel and level, or the exp or square link"
                 raise Refusal(f"a variance must never be negative: {remedy}", "/model")
-        if not volatility.correlation:
-            return
-        if not (isinstance(variance, ModulatedModel) and self.integral.is_gaussian and variance.integral.is_gaussian):
-            raise Refusal(
-                "leverage needs a Gaussian basis in both the model and its variance", "/volatility/correlation"
+        if volatility.correlation and (reason := self._why_no_leverage(variance)):
+            raise Refusal(f"leverage {reason}", "/volatility/correlation")
+
+    def _why_no_leverage(self, variance: Model) -> str | None:
+        tied = tied_integral(variance)
+        if tied is None:
+            return "needs as its variance an lss, trawl or ambit_field with no volatility or drift, or an ou_field"
+        if not (self.integral.is_gaussian and tied.is_gaussian):
+            return "needs a Gaussian basis in both the model and its variance"
+        is_line = isinstance(variance, ModulatedModel) and variance.is_line
+        if not (self.is_line if is_line else variance.axes == self.axes and (self.has_space or not self.is_line)):
+            return (
+                "ties two noises place by place, so they must fill the same space: tie an lss, or a forward_curve with "
+                "one driver, to an lss; a trawl to a trawl; and a field to a field with the same axes"
             )
-        if not (self.is_line and variance.is_line and variance.axes == ("t",) and variance.latent is variance.integral):
-            detail = "leverage ties two Brownian motions in time, so the model must be driven by one (as lss is), and "
-            raise Refusal(f"{detail}its variance must be an lss without volatility or drift", "/volatility/correlation")
-        if self.activity.constant is None or variance.activity.constant is None:
-            raise Refusal(
-                "leverage needs both noises on one measure, so the activities must be constant",
-                "/volatility/correlation",
-            )
+        if self.activity.constant is None or getattr(variance, "activity", ONE).constant is None:
+            return "needs both noises on one measure, so the activities must be constant"
+        return None
 
     def _check_modulator(self, model: Model, term: Term, pointer: str) -> None:
         allowed = self.axes or () if self.has_space else ("t",)

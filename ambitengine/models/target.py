@@ -61,3 +61,5 @@ class Resolution:
     apart, or divide a step evenly, until they spread out into the far past."""
     spacing: tuple[float, ...] = ()
     """For a volatility that varies in space, the distance over which it is held constant on each space axis."""
+    places: Array = field(default_factory=lambda: np.zeros(0))
+    """The edges themselves on the first space axis, for a scheme that need not be in step with its sites."""

@@ -5,7 +5,9 @@ import pytest
 from pydantic import ValidationError
 from scipy import integrate, special, stats
 
-from ambitengine import Refusal, moments, simulate
+from ambitengine import Refusal, moments, plan, simulate
+from ambitengine.models.sites import Sites
+from ambitengine.models.target import Target
 from tests.support import GAUSSIAN, POISSON, assert_joint_law, assert_mean, assert_second_order, exponential, model, of
 
 # Mean 1, and covariance e^{−|h|/2}/2.
@@ -129,17 +131,74 @@ def test_a_variance_may_have_a_volatility_of_its_own():
     assert_mean(simulate(described, points=[0], paths=30_000, seed=4).values[:, 0] ** 2, 0.5)
 
 
-def test_leverage_skews_the_law_and_leaves_the_variance():
+def assert_skew(values, variance, third, resolves=0.05):
+    assert_mean(values, 0, scale=math.sqrt(variance))
+    assert_mean(values**2, variance)
+    # Y has mean 0, so taking a multiple of it away leaves the third moment with less noise.
+    assert_mean(values**3 - 4.5 * variance * values, third, resolves)
+
+
+def test_leverage_skews_the_law_and_leaves_the_variance_even_on_a_few_cells():
     described = model(ou(LOGNORMAL, correlation=-0.9, kernel=1, start=0))
-    values = simulate(described, grid={"t": [0.5, 1]}, paths=760_000, seed=5).values[:, 1]
+    values = simulate(described, grid={"t": [0.5, 1]}, paths=2_000_000, seed=5, tolerance=0.1).values[:, 1]
     # By Itô, E Y³ = 3 ∫ E[Y(t) σ²(t)] dt, and Y(t) is correlated with log σ²(t) through its own past.
     third = integrate.dblquad(
         lambda s, t: math.exp(s - t) * math.exp(1 / 4 + 1 / 16 + math.exp(s - t) / 4), 0, 1, 0, lambda t: t
     )
-    assert_mean(values, 0, scale=1)
-    assert_mean(values**2, math.exp(1 / 4))
-    # Y has mean 0, so taking a multiple of it away leaves the third moment with less noise.
-    assert_mean(values**3 - 6 * values, -2.7 * third[0])
+    assert_skew(values, math.exp(1 / 4), -2.7 * third[0], resolves=0.035)
+
+
+def test_leverage_on_a_squared_brownian_motion():
+    # σ = 1 + 0.3 W makes Y = W + 0.15 (W² − 1) at time 1.
+    variance = of("lss", basis=GAUSSIAN, kernel=0.3, start=0, level=1, link="square")
+    described = model(ou(variance, correlation=1, kernel=1, start=0))
+    assert_skew(simulate(described, points=[1], paths=500_000, seed=5, tolerance=0.1).values[:, 0], 1.045, 0.927)
+
+
+BOX = of("ambit_field", basis=GAUSSIAN, half_width=0.5, depth=1)
+TRAWL = of("trawl", basis=GAUSSIAN, trawl=exponential(1))
+FIELD = of("ou_field", basis=GAUSSIAN, time_rate=1, space_rate=1, boundary_basis=GAUSSIAN, boundary_rate=1)
+
+
+def trawls_shared(t):
+    area = integrate.quad(lambda lag: min(math.exp(t - lag), 1.5 * math.exp(-2 * lag)), 0, 30)[0]
+    return 0.8 * area * math.exp(0.48 / 8)
+
+
+def curve_shared(t, x):
+    def mean_volatility(place):
+        return math.exp((1 + math.exp(-2 * place)) / 32)
+
+    return -math.expm1(-1 - t) * integrate.quad(lambda place: math.exp(place - x) * mean_volatility(place), 0, x)[0]
+
+
+@pytest.mark.parametrize(
+    ("given", "variance", "shared"),
+    [
+        (TRAWL, TRAWL | {"trawl": exponential(2, scale=1.5), "kernel": 0.8}, trawls_shared),
+        (BOX, BOX | {"kernel": 0.7}, lambda t, x: 0.7 * (1 + t) * (1 - abs(x)) * math.exp(0.49 / 8)),
+        (of("forward_curve", basis=GAUSSIAN, kernel=1, weight=1, extent=1, start=-1), FIELD, curve_shared),
+    ],
+)
+def test_leverage_ties_two_noises_place_by_place(given, variance, shared):
+    # Cov(Y, log σ²) is the correlation times ∫ f·g·E σ over the two ambit sets.
+    described = model(given | {"volatility": {"variance": variance | {"link": "exp"}, "correlation": -0.95}})
+    sampler = described.sampler(Sites.grid(*np.zeros((len(described.axes), 1))), Target(0.15)).inner
+    values, variances = (
+        np.concatenate([each.draw(np.random.default_rng(seed), 200) for seed in range(220)])
+        for each in (sampler, sampler.variance)
+    )
+    times, *space = sampler.variance.sites.coordinates
+    column = len(space[0]) * 2 // 3 if space else 0
+    logs = np.log(variances.reshape(len(values), len(times) - 1, -1)[:, -1, column])
+    assert "skew" in sampler.notes[0]
+    assert_mean(values[:, 0], 0, scale=values.std())
+    assert_mean(values[:, 0] * logs, -0.95 * shared(times[-2], *(axis[column] for axis in space)))
+
+
+def test_leverage_on_a_variance_without_noise_changes_nothing():
+    tied, free = (model(ou(LOGNORMAL | {"kernel": 0}, correlation=each)) for each in (0.5, 0))
+    np.testing.assert_array_equal(*(simulate(each, points=[1], paths=3, seed=1).values for each in (tied, free)))
 
 
 def test_a_coarse_volatility_grid_owns_up_to_its_error():
@@ -193,3 +252,17 @@ def test_a_variance_that_explodes_into_the_past_is_refused():
     with pytest.raises(Refusal) as caught:
         simulate(model(ou({**GAMMA_OU, "level": exponential(3)})), points=[0])
     assert caught.value.pointer.startswith("/model/volatility/variance")
+
+
+@pytest.mark.parametrize("rate", [1e-4, 1e3, 1e6])
+def test_the_kurtosis_is_right_however_fast_an_ornstein_uhlenbeck_variance_is(rate):
+    variance = of("lss", basis=of("compound_poisson", intensity=rate, jumps=exponential(1)), kernel=exponential(rate))
+    found = model(ou(variance)).cumulants(np.zeros((1, 1, 1)), [(4,)])
+    assert abs(found.value.item() - 3 / (2 * (2 + rate))) <= found.error.item() < 3e-5 * found.value.item()
+
+
+def test_a_stated_tolerance_lifts_the_cap_on_the_volatility_grid():
+    fast = of("lss", basis=of("compound_poisson", intensity=300, jumps=exponential(1)), kernel=exponential(300))
+    grid = {"t": {"step": 1, "count": 100}}
+    assert "fourth moments" in plan(model(ou(fast)), grid=grid).notes[0]
+    assert not plan(model(ou(fast)), grid=grid, tolerance=1e-3).notes

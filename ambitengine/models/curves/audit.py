@@ -8,7 +8,6 @@ import numpy as np
 
 from ambitengine.arrays import Array
 from ambitengine.models.curves.law import CurveLaw
-from ambitengine.models.curves.loading import Loading
 from ambitengine.models.curves.scheme import CurveScheme
 from ambitengine.models.curves.tables import FEW_SITES, for_tables
 from ambitengine.models.sites import Sites
@@ -32,7 +31,7 @@ class Audit:
             precision = max(tolerance * _SHARE, 1e-12)
             self.tables = _tables(law, curve, sites, precision) if by_tables else {}
             self.pairs = _distant_pairs(curve) if by_tables else sites.audited_pairs()
-            self.wanted = law.overlap(*map(sites.at, self.pairs), precision)
+            self.wanted = law.overlap(sites.at(self.pairs[0]), sites.at(self.pairs[1]), precision)
 
     def __call__(self, scheme: CurveScheme) -> CurveScheme:
         """Measures the scheme's error, and writes it in."""
@@ -52,17 +51,15 @@ def _distant_pairs(curve: Curve) -> tuple[Array, Array]:
     times, columns = curve.shape
     back, along = spread(times, 10)[1:] * columns, spread(columns, 10)[1:]
     last = curve.size - columns
-    fixed = [(last - back, last), (curve.size - 1 - back, curve.size - 1), (0, back), (last, last + along)]
-    pairs = [
-        *(np.broadcast_arrays(*pair) for pair in fixed),
-        np.random.default_rng(0).integers(curve.size, size=(2, 32)),
-    ]
-    first, second = np.sort(np.concatenate(pairs, axis=1), axis=0)
+    ends = [(last - back, back), (curve.size - 1 - back, back), (0 * back, back), (last + 0 * along, along)]
+    first, second = np.sort(np.random.default_rng(0).integers(curve.size, size=(2, 32)), axis=0)
+    first = np.concatenate([first, *(start for start, _ in ends)])
+    second = np.concatenate([second, *(start + lag for start, lag in ends)])
     return first, second
 
 
 def _tables(law: CurveLaw, curve: Curve, sites: Sites, precision: float) -> dict[tuple[int, int], Array]:
-    line, x = replace(law.factorised, loading=Loading()), curve.maturities
+    line, x = law.line, curve.maturities
     on_lattice = precision > 1e-9 and sites.size > FEW_SITES and Steps.suit(curve)
     moves = [move for move in _MOVES if np.less(move, curve.shape).all()]
     if on_lattice and not (line.rolls or line.stationary_axes):

@@ -78,10 +78,10 @@ class CurveIntegral(CurveLaw):
     ) -> CurveScheme:
         curve = self.curve(sites, resolution)
         audited = Audit(self, curve, sites, tolerance)
-        spacing = resolution.spacing[0] if resolution and resolution.spacing else math.inf
+        edges = (resolution or Resolution()).places
 
         def build(precision: float) -> CurveScheme:
-            strips = strips_for(self, curve.maturities, precision / _MARGIN, spacing)
+            strips = strips_for(self, curve.maturities, precision / _MARGIN, edges)
             return audited(CurveScheme(curve, strips, in_time(curve, precision / _MARGIN)))
 
         return refine(build, tolerance)
@@ -168,7 +168,7 @@ class CurveIntegral(CurveLaw):
 
     def _one_factor(self, sites: Sites, tolerance: float) -> Sampler:
         curve, (_, rate) = self.curve(sites), self.kernel.exponential_form or (0.0, 0.0)
-        strips = strips_for(self, curve.maturities, tolerance, math.inf)
+        strips = strips_for(self, curve.maturities, tolerance, np.zeros(0))
         kernel = FunctionProduct.model_construct(terms=cast("tuple[AnyFunction, ...]", self.in_time.functions))
         height = Constant(value=float(strips.measure[0]))
         line = CausalIntegral(self.basis, kernel, height, self.activity, self.start)

@@ -47,6 +47,11 @@ class CurveLaw(SectionedIntegral):
     def in_time(self) -> TimeFactor:
         return TimeFactor(self.kernel, self.time_kernel)
 
+    @cached_property
+    def line(self) -> "CurveLaw":
+        """The integral of a alone."""
+        return CurveLaw(self.basis, self.kernel, self.time_kernel, Loading(), self.activity, self.start)
+
     # What exists.
 
     @cached_property
@@ -169,8 +174,8 @@ class CurveLaw(SectionedIntegral):
         factor, density = self._time_section(instants)
         if self.factorises:
             return Section(density, factor)
-        x, spacing = instants.coordinate(1), resolution.spacing[0] if resolution and resolution.spacing else math.inf
-        if self.loading.is_flat and spacing == math.inf:
+        x, edges = instants.coordinate(1), (resolution or Resolution()).places
+        if self.loading.is_flat and not len(edges):
             return Section(density * self.loading.extent, factor * self.loading.at(x, np.zeros(1), np.zeros(1)))
         weights = np.cumsum(np.nan_to_num(np.square(factor).sum(axis=0) * np.abs(instants.offset), posinf=0))
         typical = factor[:, np.searchsorted(weights, weights[-1:] * [0.1, 0.5, 0.9] if len(weights) else [])]
@@ -180,7 +185,7 @@ class CurveLaw(SectionedIntegral):
             seen = [functional(column[:, None] * b) for column in typical.T]
             return np.concatenate([np.abs(mixture @ b)[None] ** max(self.powers), *seen])
 
-        strips = self.loading.rule(x[:, 0], probe, tolerance, spacing)
+        strips = self.loading.rule(x[:, 0], probe, tolerance, edges)
         count = len(strips.measure)
         budget.require("the plain sum", floats=(6.0 + 2 * len(factor)) * len(density) * count)
         return Section(
@@ -259,12 +264,17 @@ class CurveLaw(SectionedIntegral):
         if not self.factorises or not len(groups):
             return found if self.loading.is_flat else Estimate(found.value, found.error + _slack(found, tolerance))
         with np.errstate(all="ignore"):
-            across = self.loading.integrate(groups[:, :, 1], functional, tolerance)
-            return (found * across).replaced((found.value == 0) | (across.value == 0), 0.0)
+            return _times(found, self.loading.integrate(groups[:, :, 1], functional, tolerance))
 
     @cached_property
     def factorised(self) -> Self:
         return replace(self, factorises=True)
+
+    def integrate_across(self, groups: Array, functional: Functional, density: Callable[[Array], Array]) -> Estimate:
+        """`integrate` for a functional that factorises, with the measure multiplied by a function of ξ."""
+        in_time = self.line.integrate(groups, functional)
+        with np.errstate(all="ignore"):
+            return _times(in_time, self.loading.integrate(groups[:, :, 1], functional, 1e-8, density))
 
     def cumulants(self, groups: Array, orders: Sequence[Order]) -> Estimate:
         return super().cumulants(groups, orders) if self.factorises else self.factorised.cumulants(groups, orders)
@@ -276,7 +286,7 @@ class CurveLaw(SectionedIntegral):
 
     def log_laplace(self, groups: Array, z: Array) -> Estimate:
         if self.basis.gaussian_moments is not None and not self.loading.is_flat:
-            return self._gaussian_log_laplace(groups, z, self.basis.gaussian_moments[0])
+            return self._gaussian_log_laplace(groups, z)
         found = self.integrate(groups, lambda f: self.basis.log_laplace(z @ f))
         if np.iscomplexobj(z):
             return found
@@ -284,20 +294,25 @@ class CurveLaw(SectionedIntegral):
             explodes = self._explodes(groups, z) & (found.value != 0)
         return found.replaced(explodes | ~np.isfinite(found.value), math.inf)
 
-    def _gaussian_log_laplace(self, groups: Array, z: Array, mean: float) -> Estimate:
+    def _gaussian_log_laplace(self, groups: Array, z: Array) -> Estimate:
         count, size = groups.shape[:2]
         if self.loading.is_shared or size == 1:
             # The square of Σ z·f is a sum of products that all have the same factor in ξ.
-            line = replace(self, loading=Loading())
-
             def term(order: int) -> Estimate:
                 across = self.loading.integrate(groups[:, :1, 1], lambda b: b**order, quadrature.TOLERANCE)
                 return (
-                    line.integrate(groups, lambda a: (z @ a) ** order) * across * (self.basis.cumulant(order) / order)
+                    self.line.integrate(groups, lambda a: (z @ a) ** order)
+                    * across
+                    * (self.basis.cumulant(order) / order)
                 )
 
             terms = [term(order) for order in (1, 2) if self.basis.cumulant(order)]
             return sum(terms, Estimate.of(np.zeros((len(z), count), np.result_type(z, float))))
+        return self._quadratic_form(groups, z)
+
+    def _quadratic_form(self, groups: Array, z: Array) -> Estimate:
+        """A Gaussian basis's transform, from the means and covariances."""
+        (count, size), mean = groups.shape[:2], self.basis.cumulant(1)
         first, second = np.triu_indices(size)
         pairs = np.stack([groups[:, first], groups[:, second]], axis=2).reshape(-1, 2, 2)
         products = z[:, first] * z[:, second] * np.where(first == second, 0.5, 1)
@@ -308,6 +323,11 @@ class CurveLaw(SectionedIntegral):
 def _growth(function: Function) -> float:
     end = function.asymptote("zero")
     return -1e9 if end.vanishes else end.power
+
+
+def _times(first: Estimate, second: Estimate) -> Estimate:
+    """The product, with 0 for 0·∞."""
+    return (first * second).replaced((first.value == 0) | (second.value == 0), 0.0)
 
 
 def _slack(found: Estimate, tolerance: float) -> Array:

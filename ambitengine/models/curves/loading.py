@@ -21,10 +21,8 @@ from ambitengine.numerics.panels import Domain
 Range = tuple[float, float]
 
 _LONGEST_PIECE = 1e3
-_MOST_CELLS = 4096
 _RULES_KEPT = 64
 _GROUPS_AT_ONCE = 1024
-_UNRESOLVED_SHARE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -103,30 +101,28 @@ class Loading:
     def range(self) -> Range:
         return range_product(self.weight.bounds(0, self.extent), self.maturity_kernel.bounds())
 
-    def integrate(self, x: Array, functional: Functional, tolerance: float) -> Estimate:
-        """(Q, B) integrals over ξ of a functional of the loadings at (B, P) maturities."""
-        if self.is_flat:
+    def integrate(
+        self, x: Array, functional: Functional, tolerance: float, density: Callable[[Array], Array] | None = None
+    ) -> Estimate:
+        """(Q, B) integrals over ξ of a functional of the loadings at (B, P) maturities, times any `density` of ξ."""
+        if self.is_flat and density is None:
             return Estimate.of(functional(self.at(x.T, np.zeros(1), np.zeros(1))) * self.extent)
         distinct, index = (x[:1], np.zeros(len(x), np.intp)) if self.is_shared else distinct_rows(x)
 
         def found(some: Array) -> Estimate:
-            return quadrature.integrate(
-                lambda group, anchor, offset: functional(self.at(some[group].T, anchor, offset)),
-                self.domain(some),
-                tolerance,
-                node_seconds=5e-8 * x.shape[1],
-            )
+            def integrand(group: Array, anchor: Array, offset: Array) -> Array:
+                values = functional(self.at(some[group].T, anchor, offset))
+                return values if density is None else values * density(anchor + offset)
+
+            return quadrature.integrate(integrand, self.domain(some), tolerance, node_seconds=5e-8 * x.shape[1])
 
         batches = np.array_split(distinct, min(len(distinct), 1 + distinct.size // _GROUPS_AT_ONCE))
         return Estimate.join([found(some) for some in batches])[:, index]
 
-    def rule(self, x: Array, functional: Functional, tolerance: float, spacing: float = math.inf) -> Strips:
-        """Strips no wider than `spacing` that integrate a functional of the loadings at these maturities."""
+    def rule(self, x: Array, functional: Functional, tolerance: float, edges: Array | None = None) -> Strips:
+        """Strips that straddle none of the edges, and integrate a functional of the loadings at these maturities."""
         domain = self.domain(x[None])
-        if spacing < math.inf:
-            low, high = self.box(x, _UNRESOLVED_SHARE)
-            spacing *= math.ceil(max((high - low) / spacing / _MOST_CELLS, 1))
-            edges = low - (low - x.min()) % spacing + spacing * np.arange(math.ceil((high - low) / spacing) + 2)
+        if edges is not None and len(edges):
             domain, tolerance = with_breaks(domain, edges[None]), tolerance / math.sqrt(len(edges))
         nodes = quadrature.rule(
             lambda _, anchor, offset: functional(self.at(x[:, None], anchor, offset)),

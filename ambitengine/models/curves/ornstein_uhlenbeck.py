@@ -80,7 +80,7 @@ def _from_least(coordinates: Array, powers: Array, rate: float) -> tuple[Array, 
 
 
 @dataclass(frozen=True)
-class _Part(CurveIntegral):
+class Part(CurveIntegral):
     """The time kernel is exponential, and the kernel is 1."""
 
     loading: Boundary
@@ -104,6 +104,9 @@ class _Part(CurveIntegral):
         with np.errstate(over="ignore", invalid="ignore"):
             return Estimate.of(np.where((products == 0) | (seeds == 0), 0.0, products * seeds))
 
+    def log_laplace(self, groups: Array, z: Array) -> Estimate:
+        return self._quadratic_form(groups, z) if self.is_gaussian else super().log_laplace(groups, z)
+
     def overlap(self, first: Array, second: Array, tolerance: float = 0) -> Array:
         return self._product_integral(np.stack([first, second], axis=1), np.ones((1, 2)))[0]
 
@@ -116,14 +119,14 @@ class _Part(CurveIntegral):
         return super().sampler(sites, target)
 
 
-class BoundaryIntegral(_Part):
+class BoundaryIntegral(Part):
     def sampler_options(self, sites: Sites, target: Target) -> Iterator[Option[Sampler]]:
         curve, line = self.curve(sites), CausalIntegral(self.basis, self.time_kernel)
         scales = np.exp(-self.loading.rate * curve.maturities)
         yield Option(lambda: scaled_process(line, curve, scales, target.tolerance, target.method), 0.0)
 
 
-class InteriorIntegral(_Part):
+class InteriorIntegral(Part):
     def integrate(self, groups: Array, functional: Functional, tolerance: float = quadrature.TOLERANCE) -> Estimate:
         if groups.shape[1] > 1 or not len(groups):
             return super().integrate(groups, functional, tolerance)

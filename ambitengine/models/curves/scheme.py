@@ -50,11 +50,11 @@ class CurveScheme(PairedScheme):
         return self.in_time.covariance(first, second) * np.concatenate(across)[index]
 
 
-def strips_for(law: CurveLaw, maturities: Array, precision: float, spacing: float) -> Strips:
-    """Few strips that keep the law. `spacing` is finite if a volatility varies in ξ, which pins them in place."""
+def strips_for(law: CurveLaw, maturities: Array, precision: float, edges: Array) -> Strips:
+    """Few strips that keep the law. A volatility that varies in ξ pins them between its `edges`."""
     loading, gaussian = law.loading, law.basis.gaussian_moments
     x = maturities[:1] if loading.is_shared else maturities
-    if spacing == math.inf:
+    if not len(edges):
         if gaussian and not gaussian[0]:
             return _gaussian_strips(law, x, precision)
         if loading.is_flat:
@@ -63,17 +63,17 @@ def strips_for(law: CurveLaw, maturities: Array, precision: float, spacing: floa
             return loading.value_rule(0.0, 1.0, 1)
         if loading.is_shared and math.isfinite(np.ptp(loading.range)) and (few := _gauss_strips(law, precision)):
             return few
-    return _placed_strips(law, x, precision, spacing)
+    return _placed_strips(law, x, precision, edges)
 
 
-def _placed_strips(law: CurveLaw, x: Array, precision: float, spacing: float) -> Strips:
+def _placed_strips(law: CurveLaw, x: Array, precision: float, edges: Array | None = None) -> Strips:
     """Strips that end at the maturities; or at some of them, if they lie closer than the precision can tell."""
     loading, ends = law.loading, x
-    if not loading.maturity_kernel.asymptote("zero").grows and math.isfinite(np.ptp(loading.range)):
+    if loading.maturity_kernel.constant is None and math.isfinite(np.ptp(loading.range)):
         width = math.sqrt(precision) * min(lengths_of([loading.maturity_kernel]))
         ends = np.union1d(x[np.unique(np.floor((x - x[0]) / width), return_index=True)[1]], x[-1:])
     # The probe adds up the maturities, each of which must be right by itself.
-    strips = loading.rule(ends, law._probe(len(ends)), precision / len(ends), spacing)
+    strips = loading.rule(ends, law._probe(len(ends)), precision / len(ends), edges)
     if len(ends) == len(x):
         return strips
     budget.require("the loadings", floats=4.0 * len(x) * len(strips.measure))
@@ -85,7 +85,7 @@ def _gaussian_strips(law: CurveLaw, x: Array, precision: float) -> Strips:
     if len(x) == 1:
         factor = np.sqrt(law.loading.integrate(x[None], np.square, 1e-12).value)
     else:
-        fine = _placed_strips(law, x, precision, math.inf)
+        fine = _placed_strips(law, x, precision)
         scaled, rank = fine.values * np.sqrt(fine.measure), min(fine.values.shape)
         budget.require("the loadings", seconds=2 * scaled.size * rank * PRODUCT_SECONDS, floats=4.0 * rank * len(x))
         if rank == len(x):

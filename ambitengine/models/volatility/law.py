@@ -7,19 +7,23 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ambitengine import budget
 from ambitengine.arrays import Array
 from ambitengine.bases import Support
 from ambitengine.errors import NoFormula
+from ambitengine.models.curves.law import CurveLaw
 from ambitengine.models.integral import monomials, tidied
 from ambitengine.models.latent import Latent, LatentSum, sum_support
 from ambitengine.models.sites import Sites
 from ambitengine.models.target import Target
-from ambitengine.models.volatility.conditioning import GROUP_SECONDS, MOST_CELLS, Conditioning, OnMesh
-from ambitengine.models.volatility.leverage import DrivenVariance, LeveragedSampler
-from ambitengine.models.volatility.mesh import Mesh, MeshMaker
+from ambitengine.models.volatility.bins import binned
+from ambitengine.models.volatility.conditioning import MOST_CELLS, Conditioning, conditionings, total_cumulants
+from ambitengine.models.volatility.decay import sources_of
+from ambitengine.models.volatility.leverage import Leverage
+from ambitengine.models.volatility.mesh import Mesh
+from ambitengine.models.volatility.meshing import MeshMaker
 from ambitengine.models.volatility.modulator import Modulator
 from ambitengine.models.volatility.noise import ModulatedSampler, ModulatedScheme
+from ambitengine.models.volatility.sums import HeldSums
 from ambitengine.models.volatility.terms import LEBESGUE, Term, weights_at
 from ambitengine.numerics.combinatorics import Order
 from ambitengine.numerics.estimate import Estimate, total
@@ -29,6 +33,10 @@ _ROUGHEST_FORMULA = 0.01
 _NO_VARIATION = 1e-14
 _TYPICAL_CELLS = 200
 _GAP_SECONDS = 0.5
+_SKEW_WORTH_A_NOTE = 0.003
+_LOOSER = 3000
+_CELLS_WHEN_STATED = 64
+"""How many times more cells the mesh may have for a tolerance that the caller states."""
 
 
 @dataclass(frozen=True)
@@ -73,10 +81,7 @@ class Modulated(Latent):
 
     @cached_property
     def stationary_axes(self) -> frozenset[int]:
-        moving = {
-            axis for own, axis in enumerate(self.modulator.axes) if own not in self.modulator.model.stationary_axes
-        }
-        return self._unmodulated.stationary_axes - moving
+        return self._unmodulated.stationary_axes - self.modulator.moving_axes
 
     @property
     def kinks(self) -> Array:
@@ -104,9 +109,10 @@ class Modulated(Latent):
 
     def _scales(self, order: Order) -> bool:
         """Whether the cumulant needs only the mean of a power of V, and that mean is easy to have at all times."""
-        in_time_alone = self.modulator.axes == (0,) and all(term.integral.earliest > -math.inf for term in self.terms)
+        moving, first = self.modulator.moving_axes, self.terms[0].integral
+        in_time = moving == {0} and all(term.integral.earliest > -math.inf for term in self.terms)
         linear = sum(order) == 1 or (sum(order) <= 3 and not self._has_conditional_mean)
-        return linear and (self.modulator.is_stationary or in_time_alone)
+        return linear and (not moving or in_time or (moving == {1} and isinstance(first, CurveLaw)))
 
     def _scaled(self, groups: Array, order: Order) -> Estimate:
         parts = [Estimate.of(np.zeros(len(groups)))]
@@ -117,22 +123,28 @@ class Modulated(Latent):
             if self.modulator.is_stationary:
                 moment = self.modulator.mean(np.zeros((1, len(self.modulator.axes))), power)
                 found, error = integral.cumulants(groups, [order])[0] * moment, 0.0
+            elif isinstance(integral, CurveLaw) and self.modulator.moving_axes == {1}:
+                density = partial(self._mean_across, power)
+                found, error = (
+                    integral.integrate_across(groups, partial(monomials, np.array([order])), density)[0] * seed,
+                    1e-8,
+                )
             else:
                 curve, error = self.modulator.mean_curve(integral.earliest, float(groups[..., 0].max()), power)
                 found = integral.integrate_against(groups, partial(monomials, np.array([order])), curve, 1e-8)[0] * seed
             parts.append(found * Estimate(np.ones(1), np.array([error + (1e-6 if power % 1 else 1e-10)])))
         return total(parts)
 
+    def _mean_across(self, power: float, places: Array) -> Array:
+        return self.modulator.mean(np.column_stack([np.zeros(len(places)), places])[:, self.modulator.axes], power)
+
     def _each_group(self, groups: Array, find: Callable[[Conditioning], Estimate]) -> Estimate:
-        budget.require(
-            "the moments under this volatility",
-            seconds=len(groups) * GROUP_SECONDS * 30 ** (len(self.modulator.axes) - 1),
-        )
-        found = Estimate.join([find(Conditioning(self.terms, self.modulator, points))[:, None] for points in groups])
-        if (
-            len(self.modulator.axes) > 1
-            and (found.error > _ROUGHEST_FORMULA * np.abs(found.value).max(axis=1, keepdims=True)).any()
-        ):
+        batches = [(rows, find(each)) for rows, each in conditionings(self.terms, self.modulator, groups)]
+        found = Estimate.join([part for _, part in batches])[
+            :, np.argsort(np.concatenate([rows for rows, _ in batches]))
+        ]
+        coarse = len(self.modulator.axes) > 1 and not sources_of(self.modulator)
+        if coarse and (found.error > _ROUGHEST_FORMULA * np.abs(found.value).max(axis=1, keepdims=True)).any():
             raise NoFormula("the double integral over this volatility field converges too slowly")
         return found
 
@@ -168,14 +180,17 @@ class Modulated(Latent):
         )
 
     def _live_sampler(self, sites: Sites, target: Target) -> Sampler:
+        leverage = Leverage(self.modulator, self.correlation) if self.correlation else None
+        leverage = leverage if leverage and leverage.matters_at(float(sites.coordinates[0][-1])) else None
         # The scheme, the mesh and the modulator's own scheme share the tolerance where all three reach the covariance.
         shared = self._has_conditional_mean or not self.modulator.is_stationary
         tolerance = target.tolerance / (3 if shared else 1)
         maker = MeshMaker(
             self.modulator, weights_at(self.terms, sites.at(np.array([sites.size - 1]))[0]), sites, tolerance
         )
-        maker.least_variogram = 9 * math.sqrt(tolerance) if self.correlation else 0
-        maker.far_share = 1e-6 if self.correlation else maker.far_share
+        if leverage:
+            leverage.prepare(maker)
+        maker.most_cells *= _CELLS_WHEN_STATED if target.stated else 1
         mesh = maker.make()
         gap = self._mesh_gap(sites, mesh) if shared else 0.0
         for _ in range(3):
@@ -184,84 +199,93 @@ class Modulated(Latent):
             maker.tolerance *= max(0.1, 0.5 * tolerance / gap)
             mesh = maker.make()
             gap = self._mesh_gap(sites, mesh)
-        sampler = self._assemble(sites, replace(target, tolerance=tolerance), mesh)
-        sampler.error = (
-            max(scheme.scheme.error for scheme in sampler.schemes) + gap + self._inherited_error(sampler.modulator)
-        )
-        constant = mesh.error <= _NO_VARIATION and not self.correlation
+        room = target.tolerance - min(gap, tolerance) * shared
+        sampler = self._assemble(sites, replace(target, tolerance=room), mesh, leverage)
+        own = max(scheme.scheme.error for scheme in sampler.schemes)
+        sampler.error = own + gap + self._inherited_error(sampler.modulator, mesh)
+        constant = mesh.error <= _NO_VARIATION and not leverage
         sampler.exact = constant and sampler.modulator.exact and all(scheme.scheme.exact for scheme in sampler.schemes)
-        if self.correlation:
-            share = 3 * mesh.error / maker.least_variogram
+        if leverage and (share := leverage.skew_error(maker)) > _SKEW_WORTH_A_NOTE:
             sampler.notes += (
-                f"Leverage acts between time steps only, so the skew that it causes is up to {share:.1%} low.",
+                f"Leverage acts between the cells of a grid, so its skew may be off by up to {share:.1%}.",
             )
-        if mesh.error > 1.5 * target.tolerance:
+        elif not leverage and mesh.error > 1.5 * target.tolerance:
+            remedy = "" if target.stated else " State a tolerance for a finer one."
             sampler.notes += (
-                f"The volatility needs a finer grid than it can have: fourth moments may be off by {mesh.error:.1g}.",
+                f"The volatility's grid is too coarse for it: fourth moments may be off by {mesh.error:.1g}.{remedy}",
             )
         return sampler
 
-    def _assemble(self, sites: Sites, target: Target, mesh: Mesh) -> ModulatedSampler:
-        resolution = mesh.resolution(len(sites.coordinates))
-        schemes = []
-        for term in self.terms:
-            own = (
-                target
-                if term.integral.basis != LEBESGUE or isinstance(target.method, str)
-                else Target(target.tolerance)
-            )
-            schemes.append(
-                ModulatedScheme(
-                    term, cheapest(term.integral.scheme_options(sites, own, resolution), target.tolerance), mesh
-                )
-            )
-        with self.modulator.blamed():
-            if not self.correlation:
-                return ModulatedSampler(schemes, self.modulator.model.sampler(mesh.centres, Target(target.tolerance)))
-            assert self.modulator.linked is not None
-            return LeveragedSampler(
-                schemes, DrivenVariance(self.modulator.linked, mesh, target.tolerance), self.correlation
+    def _assemble(self, sites: Sites, target: Target, mesh: Mesh, leverage: Leverage | None) -> ModulatedSampler:
+        resolution, sensitivity = mesh.resolution(len(sites.coordinates)), self._sensitivity(mesh)
+        inner = target.tolerance / (2 * sensitivity or 1)
+
+        def scheme(term: Term, tolerance: float) -> ModulatedScheme:
+            plain = term.integral.basis == LEBESGUE and not isinstance(target.method, str)
+            own = Target(tolerance) if plain else replace(target, tolerance=tolerance)
+            return ModulatedScheme(
+                term, cheapest(term.integral.scheme_options(sites, own, resolution), tolerance), mesh
             )
 
-    def _inherited_error(self, modulator: Sampler) -> float:
-        """The modulator's own error reaches the covariance through a conditional mean, or through a link."""
+        if leverage:
+            drifts = [scheme(term, inner) for term in self.terms[1:]]
+            return leverage.sampler(self.terms[0], drifts, sites, replace(target, tolerance=inner), mesh)
+        # An Ornstein–Uhlenbeck field has its mean and covariance at any tolerance, and so Y its first five moments.
+        loose = len(mesh.axes) > 1 and sources_of(self.modulator) and not self._has_conditional_mean
+        with self.modulator.blamed():
+            modulator = self.modulator.model.sampler(mesh.centres, Target(min(1.0, inner * (_LOOSER if loose else 1))))
+        left = max(target.tolerance - self._inherited_error(modulator, mesh), target.tolerance / 2)
+        return ModulatedSampler([scheme(term, left) for term in self.terms], modulator)
+
+    def _sensitivity(self, mesh: Mesh) -> float:
+        """How much of the modulator's own error reaches the covariance: by a conditional mean, or by a link."""
         linked = self.modulator.linked
-        reaches = self._has_conditional_mean or not linked or linked.link != "identity"
-        return modulator.error if reaches and not math.isnan(modulator.error) else 0.0
+        if linked and linked.link == "exp":
+            # E V is exp(variance/2), and the error is relative to that variance.
+            return float(np.fmax(linked.latent.typical_variance(mesh.centres) / 2, 1))
+        return float(self._has_conditional_mean or not linked or linked.link != "identity")
+
+    def _inherited_error(self, modulator: Sampler, mesh: Mesh) -> float:
+        return modulator.error * self._sensitivity(mesh) if modulator.error > 0 else 0.0
 
     def _mesh_gap(self, sites: Sites, mesh: Mesh) -> float:
         """What the mesh does to the variance at the first and last sites, over the larger of the two.
 
         Where that has no formula or a slow one, the estimate that chose the mesh stands in for it.
         """
-        if self.modulator.matrix_seconds(_TYPICAL_CELLS) > _GAP_SECONDS and self._has_conditional_mean:
-            return mesh.error
-        points = sites.at(np.unique([0, sites.size - 1]))
-        independent = replace(self, correlation=0.0)
+        groups = sites.at(np.unique([0, sites.size - 1]))[:, None]
+        law = replace(self, correlation=0.0)
         try:
-            wanted = (
-                independent.cumulants(points[:, None], [(2,)]).value[0] if len(mesh.axes) == 1 else np.array([np.nan])
-            )
-            gaps = []
-            for point, variance in zip(points, wanted, strict=False):
-                near = (
-                    _near(mesh, OnMesh(self.terms, self.modulator, point[None], mesh))
-                    if np.isfinite(variance)
-                    else None
-                )
-                if near is None:
-                    return mesh.error
-                gaps.append(abs(OnMesh(self.terms, self.modulator, point[None], near).cumulant((2,)) - variance))
+            if not law._scales((2,)):
+                return law._whole_gap(groups, mesh) if len(mesh.axes) == 1 else mesh.error
+            wanted = law._scaled(groups, (2,)).value
+            found = total_cumulants(self.terms, [HeldSums(self.modulator, mesh)], groups, [(2,)])[0, 0]
         except NoFormula:
             return mesh.error
-        return max(gaps) / float(wanted.max()) if wanted.max() > 0 else 0.0
+        return _relative_gap(found, wanted) if np.isfinite(wanted).all() else mesh.error
+
+    def _whole_gap(self, groups: Array, mesh: Mesh) -> float:
+        if self.modulator.matrix_seconds([_TYPICAL_CELLS]) > _GAP_SECONDS and self._has_conditional_mean:
+            return mesh.error
+        wanted, found = self.cumulants(groups, [(2,)]).value[0], []
+        for group in groups[:, None]:
+            near = self._near(mesh, group) if np.isfinite(wanted).all() else None
+            if near is None:
+                return mesh.error
+            found.append(total_cumulants(self.terms, [HeldSums(self.modulator, near)], group, [(2,)]).item())
+        return _relative_gap(np.array(found), wanted)
+
+    def _near(self, mesh: Mesh, group: Array) -> Mesh | None:
+        """The part of a mesh in one axis that carries a site's weight, if it is small enough to sum over in pairs."""
+        weights = np.sum(
+            [binned(term.integral, mesh, group, np.square, np.square)[0, 0] for term in self.terms], axis=0
+        )
+        used = np.flatnonzero(weights > 1e-14 * weights.sum())
+        most = MOST_CELLS if self.modulator.is_stationary else MOST_CELLS // 10
+        if not len(used):
+            return replace(mesh, edges=(mesh.edges[0][:2],))
+        return replace(mesh, edges=(mesh.edges[0][used[0] : used[-1] + 2],)) if used[-1] - used[0] < most else None
 
 
-def _near(mesh: Mesh, site: OnMesh) -> Mesh | None:
-    """The part of a mesh in one axis that carries a site's weight, if it is small enough to sum over in pairs."""
-    weights = np.sum([site.binned(term, site.points, np.square)[0] for term in site.terms], axis=0)
-    used = np.flatnonzero(weights > 1e-14 * weights.sum())
-    most = MOST_CELLS if site.modulator.is_stationary else MOST_CELLS // 10
-    if not len(used):
-        return replace(mesh, edges=(mesh.edges[0][:2],))
-    return replace(mesh, edges=(mesh.edges[0][used[0] : used[-1] + 2],)) if used[-1] - used[0] < most else None
+def _relative_gap(found: Array, wanted: Array) -> float:
+    return float(np.abs(found - wanted).max() / wanted.max()) if wanted.max() > 0 else 0.0

@@ -1,7 +1,7 @@
 """The model that modulates an integral, seen from that integral's axes: the moments of its powers."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +13,7 @@ from ambitengine.arrays import Array
 from ambitengine.errors import NoFormula, nested
 from ambitengine.models.base import LinkedModel, Model
 from ambitengine.models.integral import Integral
+from ambitengine.models.latent import LatentSum
 from ambitengine.models.sites import Sites
 from ambitengine.numerics.interpolation import at_many
 
@@ -41,8 +42,13 @@ class Modulator:
             yield
 
     @cached_property
+    def moving_axes(self) -> frozenset[int]:
+        """The modulated model's axes along which V's law changes."""
+        return frozenset(axis for own, axis in enumerate(self.axes) if own not in self.model.stationary_axes)
+
+    @property
     def is_stationary(self) -> bool:
-        return self.model.stationary_axes >= set(range(len(self.axes)))
+        return not self.moving_axes
 
     @cached_property
     def lowest(self) -> Array:
@@ -57,18 +63,21 @@ class Modulator:
         with self.blamed():
             if self.is_stationary:
                 return np.repeat(self._mean(points[:1], power), len(points))
-            if points.shape[1] > 1:
+            if len(self.moving_axes) > 1:
                 return self._mean(points, power)
-            times, index = np.unique(points[:, 0], return_inverse=True)
+            moving = np.isin(self.axes, [*self.moving_axes])
+            along, index = np.unique(points[:, moving], return_inverse=True)
             kinks = np.array((self.linked.mean or self.linked.level).knots) if self.linked else None
-            return at_many(lambda some: self._mean(some[:, None], power), times, max(self.precision, 1e-8), kinks)[
-                index
-            ]
+
+            def means(some: Array) -> Array:
+                return self._mean(np.where(moving, some[:, None], points[0]), power)
+
+            return at_many(means, along, max(self.precision, 1e-8), kinks)[index.ravel()]
 
     def mean_curve(self, low: float, high: float, power: float) -> tuple[Callable[[Array], Array], float]:
-        """For a V in time alone: E V^power between two times, and its relative error on average."""
+        """For a V whose law changes in time alone: E V^power between two times, and its relative error on average."""
         times = low + (high - low) * np.linspace(0, 1, _CURVE_POINTS)
-        means = self.mean(times[:, None], power)
+        means = self.mean(np.pad(times[:, None], ((0, 0), (0, len(self.axes) - 1))), power)
         return lambda at: np.interp(at, times, means), float(
             np.abs(np.diff(means, 2)).sum() / 12 / (np.abs(means).sum() or 1)
         )
@@ -77,11 +86,14 @@ class Modulator:
     def precision(self) -> float:
         return self.linked.latent.precision if self.linked else 0.0
 
-    def matrix_seconds(self, cells: int) -> float:
-        """The rough cost of `covariance_matrix`."""
-        latent = self.linked.latent if self.linked else None
-        pair = latent.pair_seconds if isinstance(latent, Integral) else (0.03 if self.model.nesting else 1e-4)
-        pairs = cells * cells / 2 if not self.is_stationary else (cells if len(self.axes) > 1 else min(cells, 200))
+    def matrix_seconds(self, shape: Sequence[int]) -> float:
+        """The rough cost of `covariance_matrix` on a grid."""
+        latent, cells = self.linked.latent if self.linked else None, math.prod(shape)
+        terms = latent.terms if isinstance(latent, LatentSum) else [latent]
+        unknown = 0.03 if self.model.nesting else 1e-4
+        pair = sum(term.pair_seconds if isinstance(term, Integral) else unknown for term in terms)
+        moving = math.prod(count for count, axis in zip(shape, self.axes, strict=True) if axis in self.moving_axes)
+        pairs = cells * moving / (2 if moving == cells else 1) if len(shape) > 1 or moving > 1 else min(cells, 200)
         return pairs * pair * (1 if self.linked and self.linked.link == "identity" else 3) + 1e-7 * cells * cells
 
     def _mean(self, points: Array, power: float) -> Array:
@@ -115,10 +127,10 @@ class Modulator:
 
     def covariance_matrix(self, sites: Sites, powers: tuple[float, float]) -> Array:
         """Between all the sites of a grid."""
-        if self.matrix_seconds(sites.size) > _SLOWEST_MATRIX:
+        if self.matrix_seconds(sites.shape) > _SLOWEST_MATRIX:
             raise NoFormula("the covariance of this volatility is too costly to integrate twice")
         budget.require("the volatility's covariance", floats=6.0 * sites.size**2)
-        if not self.is_stationary:
+        if len(self.moving_axes) == len(self.axes):
             first, second = np.indices((sites.size, sites.size)).reshape(2, -1)
             if powers[0] == powers[1]:
                 first, second = np.triu_indices(sites.size)
@@ -126,29 +138,33 @@ class Modulator:
             matrix[second, first] = values = self.covariance(sites.points[first], sites.points[second], powers)
             matrix[first, second] = values
             return matrix
-        # A stationary covariance is even on each axis. Lags that differ only by rounding are merged.
-        tables = []
-        for axis in sites.coordinates:
-            distances = np.abs(axis[:, None] - axis)
-            _, chosen, index = np.unique(distances.astype(np.float32), return_index=True, return_inverse=True)
-            tables.append((distances.ravel()[chosen], index.reshape(distances.shape)))
-        lags = Sites.grid(*(distinct for distinct, _ in tables))
-
-        def from_origin(points: Array) -> Array:
-            return self.covariance(np.zeros(points.shape), points, powers)
-
+        tables = [
+            _distinct_pairs(along, axis in self.moving_axes, self.is_stationary)
+            for axis, along in zip(self.axes, sites.coordinates, strict=True)
+        ]
+        counts = [len(first) for first, _, _ in tables]
         if len(tables) == 1:
-            return at_many(lambda lag: from_origin(lag[:, None]), lags.coordinates[0], max(self.precision, 1e-8))[
-                tables[0][1]
-            ]
+            [(_, lags, index)] = tables
+
+            def at_lags(lag: Array) -> Array:
+                return self.covariance(np.zeros((len(lag), 1)), lag[:, None], powers)
+
+            return at_many(at_lags, lags, max(self.precision, 1e-8))[index]
+        budget.require("the volatility's covariance", floats=40.0 * math.prod(counts))
+        ends = [np.stack(np.meshgrid(*(table[end] for table in tables), indexing="ij"), axis=-1) for end in (0, 1)]
+        table = self.covariance(ends[0].reshape(-1, len(tables)), ends[1].reshape(-1, len(tables)), powers).reshape(
+            counts
+        )
         cells = np.unravel_index(np.arange(sites.size), sites.shape)
-        table = from_origin(lags.points).reshape(lags.shape)
-        return table[tuple(index[np.ix_(cell, cell)] for (_, index), cell in zip(tables, cells, strict=True))]
+        return table[tuple(index[np.ix_(cell, cell)] for (_, _, index), cell in zip(tables, cells, strict=True))]
 
     def roughness(self, origin: Array, axis: int, lags: Array) -> tuple[Array, float]:
-        """Half of E(V(origin) − V(origin − lag))² along an axis, and E V², or proxies where they have no formula."""
+        """Half of E(V(origin) − V(origin + lag))² along one of V's axes, backwards if it is time, and (E V)².
+
+        Where they have no formula, proxies stand in.
+        """
         earlier = np.tile(origin, (len(lags), 1))
-        earlier[:, axis] = np.maximum(origin[axis] - lags, self.lowest[axis])
+        earlier[:, axis] = np.maximum(origin[axis] + (lags if self.axes[axis] else -lags), self.lowest[axis])
         points, origins = np.concatenate([origin[None], earlier]), np.tile(origin, (len(lags) + 1, 1))
         try:
             means = self.mean(points)
@@ -166,6 +182,17 @@ class Modulator:
             overlaps = latent.overlap(origins, points)
             return (overlaps[0] - overlaps[1:]).clip(0), float(overlaps[0])
         return np.ones(len(lags)), 1.0
+
+
+def _distinct_pairs(along: Array, moving: bool, even: bool) -> tuple[Array, Array, Array]:
+    """The two ends of the pairs on an axis whose covariances differ, and the index of each pair among them."""
+    if moving:
+        first, second = np.meshgrid(along, along, indexing="ij")
+        return first.ravel(), second.ravel(), np.arange(first.size).reshape(first.shape)
+    lags = np.abs(along - along[:, None]) if even else along - along[:, None]
+    # Lags that differ only by rounding are merged.
+    _, chosen, index = np.unique(lags.astype(np.float32), return_index=True, return_inverse=True)
+    return np.zeros(len(chosen)), lags.ravel()[chosen], index.reshape(lags.shape)
 
 
 def _half_moment(model: LinkedModel, points: Array, power: float) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from ambitengine.arrays import Array
 from ambitengine.bases import Gaussian
 from ambitengine.models.sections import SectionedIntegral
-from ambitengine.models.volatility.mesh import Weight
+from ambitengine.models.volatility.meshing import Weight
 
 LEBESGUE = Gaussian(mean=1, variance=0)
 """The basis whose value is its set's measure. A drift is an integral against it, time-changed by its source."""
