@@ -144,8 +144,11 @@ class _Tally:
         self, fit: _Fit, counts: Array, vanilla: float, vanilla_errors: tuple[float, float]
     ) -> tuple[float, float, float]:
         in_the_money, paid = counts
-        if in_the_money and paid in (0, in_the_money):
-            return (vanilla, *vanilla_errors) if paid else (0.0, 0.0, 0.0)
+        if in_the_money and not paid:
+            return 0.0, 0.0, 0.0
+        if in_the_money and paid == in_the_money:
+            # The barrier stopped no path, but the next might have been the one.
+            return vanilla, math.hypot(vanilla_errors[0], 1 / self.paths), vanilla_errors[1]
         slope = fit.slope("low", "excess") if "excess" in self.names else 0.0
         mean, deviation, error = fit.of(low=1, excess=-slope)
         low = self.unit * mean if self.contract.payoff == "forward" else min(max(self.unit * mean, 0.0), vanilla)
@@ -168,6 +171,8 @@ class _Tally:
             remarks.add("no path finished in the money, so the standard error says nothing of rarer paths", index)
         elif paid < _FEW_PATHS:
             remarks.add(f"fewer than {_FEW_PATHS} paths finished in the money, so the standard error is rough", index)
+        elif contract.barrier is not None and counts[0] - paid < _FEW_PATHS:
+            remarks.add(f"the barrier stopped fewer than {_FEW_PATHS} payments, so the standard error is rough", index)
         elif self.paths - paid < _FEW_PATHS and contract.payoff != "forward":
             remarks.add(
                 f"fewer than {_FEW_PATHS} paths finished out of the money, so the standard error is rough", index

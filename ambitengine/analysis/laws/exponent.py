@@ -15,6 +15,9 @@ from ambitengine.models.latent import Latent
 from ambitengine.numerics.estimate import Estimate, total
 
 _DEAD = 10.0
+"""A Gaussian transform is e^−50 at this many times one over the deviation."""
+_TRUSTED = 1e-9
+"""A latent that is less precise than this reports the error of each value of its transform."""
 WORK_SECONDS = 6e-8
 """Work is counted in values of a basis's own transform."""
 
@@ -138,7 +141,7 @@ class Opaque(Exponent):
     def __call__(self, z: Array, roughly: bool = False) -> Estimate:
         self.spend(2e5 + 3e3 * len(z))
         found = self.latent.log_laplace(self.points[None], np.outer(z, self.weights))[:, 0]
-        noise = self.precision * np.abs(np.where(np.isfinite(found.value), found.value, 0)) / 10
+        noise = min(self.precision, _TRUSTED) * np.abs(np.where(np.isfinite(found.value), found.value, 0)) / 10
         return Estimate(found.value, np.maximum(found.error, noise)) - z * self.drift
 
     @property
@@ -157,7 +160,9 @@ class Opaque(Exponent):
             return math.nan
         if not 0 < largest < math.inf:
             return float(largest)
-        return float(-2 * self(np.array([0.05j / largest])).value[0].real * (largest / 0.05) ** 2)
+        found = self(np.array([0.05j, 2j]) / largest)
+        self.precision = min(self.precision, max(float(np.max(found.error / np.abs(found.value))) / 10, _TRUSTED))
+        return float(-2 * found.value[0].real * (largest / 0.05) ** 2)
 
     def _find_atom(self) -> None:
         if hasattr(self.latent, "atom"):
