@@ -201,3 +201,18 @@ def test_known_values_leave_a_point_or_a_single_factor():
     assert gain.cdf(np.ones(1)).value == pytest.approx(spot.cdf(np.array([1 + math.e])).value)
     with pytest.raises(NoFormula):
         law(started, [1, 2])
+
+
+def test_a_long_average_of_a_gaussian_field_is_normal():
+    """At one place of a light cone of slope 1/2 with this kernel, the covariance is e^{−lag}/4."""
+    times = np.linspace(0, 1, 250)
+    cone = of("ambit_field", basis=GAUSSIAN, half_width=of("linear", slope=0.5), kernel=exponential(1))
+    deviation = math.sqrt(np.exp(-np.abs(times - times[:, None])).sum() / 4)
+    found = law(cone, np.column_stack([times, np.zeros(250)]))
+    assert_close(found.quantile(np.array([0.99])), stats.norm.ppf(0.99) * deviation)
+
+
+def test_a_long_swap_on_a_curve_keeps_its_atom():
+    bounded = curve(jumps(2, of("exponential", rate=3)), extent=0.6)
+    found = law(bounded, np.column_stack([np.full(250, 0.5), np.linspace(0, 1, 250)]))
+    assert_close(found.atom(np.zeros(1)), math.exp(-2 * 0.5 * 0.6))

@@ -198,6 +198,30 @@ def test_a_call_without_a_variance_is_priced_through_its_put():
     assert not any("finite variance" in note for note in runs[0].notes)
 
 
+def test_a_barrier_that_stops_no_path_is_not_called_exact():
+    found = price(BLACK, [deal("call", 100, barrier=barrier("up_and_out", 400))], paths=2000, seed=1)
+    # All that the barrier takes away is paid above it, give or take the paths that come back.
+    lost = black("call", 100, 400, 0.3) + 300 * black("digital_call", 100, 400, 0.3)
+    assert lost < found.prices[0].standard_error < 0.1
+    assert "the barrier stopped fewer" in found.notes[0]
+
+
+def test_a_price_under_stochastic_volatility_is_good_to_a_millionth():
+    """Barndorff-Nielsen and Shephard's model, whose transform is one integral, by Lewis's formula."""
+    shots = of("compound_poisson", intensity=2, jumps=exponential(25))
+    variance = of("lss", basis=shots, kernel=exponential(2), start=0, level=exponential(2, scale=0.04))
+    drift = {"kernel": -0.5, "source": "variance"}
+    market = levy(of("gaussian"), link="exp", volatility={"variance": variance}, drift=drift)
+
+    def integrand(theta):
+        rate = (theta * theta + 0.25) / 4
+        jumps = integrate.quad(lambda u: 2 - 50 / (25 - rate * np.expm1(-2 * u)), 0, 1)[0]
+        return np.exp(0.04 * rate * np.expm1(-2) - jumps) / (4 * rate)
+
+    [found] = price(market, [deal("call", 1)]).prices
+    assert abs(found.value - 1 + integrate.quad(integrand, 0, 200)[0] / np.pi) < found.error < 1e-6 * found.value
+
+
 def test_errors_that_cannot_be_trusted_are_flagged():
     stable = price(levy(of("stable", alpha=1.5)), [deal("call", 0)], method="monte_carlo", paths=1000, seed=1)
     assert any("finite variance" in note for note in stable.notes)

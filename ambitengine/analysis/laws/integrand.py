@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -17,14 +17,19 @@ from ambitengine.models.curves.law import CurveLaw
 from ambitengine.models.curves.loading import Loading
 from ambitengine.models.integral import Integral
 from ambitengine.models.sections import SectionedIntegral
+from ambitengine.models.sites import Sites
 from ambitengine.models.sup_ou import GammaRates, MixedOU
 from ambitengine.numerics import quadrature
 from ambitengine.numerics.estimate import Estimate
 from ambitengine.numerics.panels import Domain
 from ambitengine.numerics.quadrature import TOLERANCE
 
+TOO_MANY_POINTS = "the transform of so many points of this model takes longer than simulation"
+
 _MOST_VALUES = 1024
 _SLOWEST_QUADRATURE = 1.5
+_SLOWEST_MATRIX = 5.0
+_MATRIX_ERROR = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +73,20 @@ class Integrand:
             return integral if integral.loading.is_shared or not np.ptp(self.points[:, 1]) else None
         return None
 
+    @cached_property
+    def line(self) -> CurveLaw | None:
+        """The integral of that function of time alone."""
+        own = self.curve
+        return own and CurveLaw(own.basis, own.kernel, own.time_kernel, Loading(), own.activity, own.start)
+
+    def _of_products(self, function: Callable[[Array], Array], tolerance: float) -> Estimate:
+        """`integrate`, for a function F with F(a·b) = F(a)·F(b)."""
+        if self.curve is None or self.line is None or self.is_flat:
+            return self.integrate(function, tolerance)
+        in_time = self.line.integrate(self.points[None], lambda f: function(self.combined(f)), tolerance)
+        across = self.curve.loading.integrate(self.points[:1, 1:], lambda b: function(b[0]), tolerance)
+        return (in_time * across).replaced((in_time.value == 0) | (across.value == 0), 0.0)[:, 0]
+
     @property
     def has_rules(self) -> bool:
         alone = isinstance(self.integral, MixedOU) and len(self.points) == 1
@@ -96,12 +115,11 @@ class Integrand:
             nodes = quadrature.rule(lambda _, at, lag: probe(self.weights * np.exp(-at - lag)), domain, tolerance)
             measure = self.moments.value[0] / self.weights[0]
             return [Rule(self.weights * np.exp(-nodes.anchor - nodes.offset), measure * nodes.weight)]
-        if self.curve is None:
+        if self.curve is None or self.line is None:
             masses, f, _ = self.integral.rule(self.points, lambda f: probe(self.combined(f)), tolerance)
             return [Rule(self.combined(f), masses)]
         # Two single integrals cost far less than a double one.
-        line = replace(self.curve, loading=Loading())
-        masses, f, _ = line.rule(self.points, lambda f: probe(self._largest_loading * self.combined(f)), tolerance)
+        masses, f, _ = self.line.rule(self.points, lambda f: probe(self._largest_loading * self.combined(f)), tolerance)
         factor = self.combined(f)
         strips = self.curve.loading.rule(self.points[:1, 1], lambda b: probe(np.abs(factor).max() * b[0]), tolerance)
         return [Rule(factor, masses), Rule(strips.values[0], strips.measure)]
@@ -119,14 +137,14 @@ class Integrand:
         up, down = self.integral.log_laplace(self.points[None], np.outer([1e-30, -1e-30], self.weights)).value[:, 0]
         return up == np.inf, down == np.inf
 
-    def require_affordable(self) -> None:
-        count, integral = len(self.points), self.integral
-        if (
-            isinstance(integral, SectionedIntegral)
-            and not self.is_flat
-            and (100 + 32 * count) * integral.instant_seconds(count) > _SLOWEST_QUADRATURE
-        ):
-            raise NoFormula("the transform of so many points of this model takes longer than simulation")
+    @property
+    def is_affordable(self) -> bool:
+        count, integral = len(self.points), self.line or self.integral
+        return (
+            not isinstance(integral, SectionedIntegral)
+            or self.is_flat
+            or (100 + 32 * count) * integral.instant_seconds(count) <= _SLOWEST_QUADRATURE
+        )
 
     @property
     def is_flat(self) -> bool:
@@ -206,15 +224,24 @@ class Integrand:
     def moments(self) -> Estimate:
         """∫g and ∫g², or 0 in place of one that diverges."""
         wanted = np.array([[self.has_mean], [self.integral.has_covariance]])
-        if self.curve and len(self.points) == 1:
-            found = self.curve.factorised.integrate(self.points[None], lambda f: np.where(wanted, [f[0], f[0] ** 2], 0))
-            return found[:, 0] * self.weights ** np.array([1, 2])
-        return self.integrate(lambda g: np.where(wanted, np.stack([g, g * g]), 0), 1e-11)
+        if self.is_affordable:
+            return self._of_products(lambda g: np.where(wanted, np.stack([g, g * g]), 0), 1e-11)
+        # Pairs of points are cheaper than all at once, the more so when many pairs are alike.
+        sites, index = Sites.scattered(self.points)
+        if self.integral.matrix_seconds(sites) > _SLOWEST_MATRIX:
+            raise NoFormula(TOO_MANY_POINTS)
+        means = self.integral.integrate(self.points[:, None], lambda f: wanted[0] * f).value[0]
+        matrix = self.integral.overlap_matrix(sites)[np.ix_(index, index)]
+        weights, sizes = self.weights, np.abs(self.weights)
+        return Estimate(
+            np.array([means @ weights, weights @ matrix @ weights]),
+            _MATRIX_ERROR * np.array([np.abs(means) @ sizes, sizes @ np.abs(matrix) @ sizes]),
+        )
 
     @cached_property
     def typical(self) -> float:
         """The size of g where it matters most."""
-        first, second = self.integrate(lambda g: np.stack([g * g, g * g * np.abs(g).clip(max=1e3)]), 1e-2).value
+        first, second = self._of_products(lambda g: np.stack([g * g, g * g * np.abs(g).clip(max=1e3)]), 1e-2).value
         return float(second / first) if 0 < second < math.inf else 1.0
 
     @cached_property
@@ -222,8 +249,8 @@ class Integrand:
         """The measure on which g is not 0; inf if it only fades away."""
         if isinstance(self.integral, MixedOU):
             return math.inf
-        whole, faint = self.integrate(lambda g: np.stack([g != 0, (g != 0) & (np.abs(g) < 1e-200)]) * 1.0, 1e-3).value
-        if whole > 1e12 or faint > 1e-3 * whole:
+        whole, plain = self._of_products(lambda g: np.stack([g != 0, np.abs(g) > 1e-200]) * 1.0, 1e-3).value
+        if not whole < 1e12 or plain < (1 - 1e-3) * whole:
             return float(whole) if self.is_flat else math.inf
-        found = self.integrate(lambda g: (g != 0)[None] * 1.0, 1e-12)
+        found = self._of_products(lambda g: (g != 0)[None] * 1.0, 1e-12)
         return float(found.value[0]) if found.error[0] < 1e-6 * whole else math.inf

@@ -11,7 +11,7 @@ from ambitengine import budget
 from ambitengine.analysis.laws.atoms import Atoms, Convolved, point_mass, sum_of
 from ambitengine.analysis.laws.contour import Scaled
 from ambitengine.analysis.laws.exponent import Exponent, Opaque, Quadratic, summed
-from ambitengine.analysis.laws.integrand import Integrand
+from ambitengine.analysis.laws.integrand import TOO_MANY_POINTS, Integrand
 from ambitengine.analysis.laws.inversion import Continuous
 from ambitengine.analysis.laws.lattice import Lattice
 from ambitengine.analysis.laws.law import Law
@@ -60,8 +60,9 @@ class _Terms:
             self.others.append(Quadratic(variance**0.5 * math.sqrt(factor)))
 
     def _add_integral(self, integrand: Integrand) -> None:
-        integrand.require_affordable()
         basis = integrand.integral.basis
+        if not (integrand.is_affordable or basis.gaussian_moments):
+            raise NoFormula(TOO_MANY_POINTS)
         if not (basis.gaussian_moments or any(integrand.signs)):
             return
         if not (integrand.has_mean or basis.gaussian_moments):
