@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 from scipy import special
@@ -80,9 +81,9 @@ def _whole_moment(model: Model, points: Array, powers: Array, absolute: bool) ->
 def _absolute_moment(model: LinkedModel, point: Array, power: float) -> Estimate:
     """E|level + Y|^power at one point."""
     latent, level = model.latent, float(model.level_at(point).value[0])
-    own = latent.absolute_moment(point[0], level, power)
-    if own is not None:
-        return own
+    with suppress(NoFormula):
+        if (own := latent.absolute_moment(point[0], level, power)) is not None:
+            return own
     mean, variance = (latent.cumulants(point[None], [(order,)])[0, 0] for order in (1, 2))
     if variance.value == 0:
         return Estimate.of(abs(level + float(mean.value)) ** power)
