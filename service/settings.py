@@ -1,12 +1,13 @@
 """What an operator can set. Each field is read from the environment variable AMBIT_<FIELD>."""
 
-import os
 from pathlib import Path
 from typing import Annotated, Literal
 
 from platformdirs import user_cache_path
 from pydantic import Field, PositiveFloat, PositiveInt, SecretStr, field_validator
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
+
+from ambitengine.sampling.streams import cores
 
 MIB = 2**20
 _PREFIX = "AMBIT_"
@@ -15,10 +16,6 @@ _REDIS_SCHEMES = ("redis://", "rediss://", "unix://")
 
 def variable_name(field: str) -> str:
     return _PREFIX + field.upper()
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Settings(BaseSettings):
@@ -78,14 +75,14 @@ class Settings(BaseSettings):
     """How long a job and its result are kept after it ends."""
     job_lease_seconds: float = Field(default=10, ge=0.1, le=1e6)
     """How long a worker may be silent before its task goes to another."""
-    job_threads: int = Field(default_factory=_cores, ge=0)
+    job_threads: int = Field(default_factory=cores, ge=0)
     """The threads that work on jobs in the embedded mode."""
 
     queue_size: int = Field(default=64, ge=0)
     """Requests that may wait for their turn to be computed."""
-    concurrency: PositiveInt = Field(default_factory=lambda: max(4, 2 * _cores()))
+    concurrency: PositiveInt = Field(default_factory=lambda: max(4, 2 * cores()))
     """Requests computed at once. More than the cores, so that a short one need not wait for the long ones."""
-    threads: PositiveInt = Field(default_factory=_cores)
+    threads: PositiveInt = Field(default_factory=cores)
     """Threads that one request may use."""
     shutdown_seconds: int = Field(default=20, ge=0)
     """How long running requests may go on after the signal to stop."""

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from service.cache.store import StoreError
+from service.sqlite_file import SqliteFile, bytes_in_use
 
 FILE_NAME = "cache-1.sqlite3"
 """The number is the version of the tables, so that releases with different ones can share a folder."""
@@ -16,13 +17,6 @@ FILE_NAME = "cache-1.sqlite3"
 _T = TypeVar("_T")
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
-PRAGMAS = """
-PRAGMA auto_vacuum = FULL;
-PRAGMA journal_mode = WAL;
-PRAGMA journal_size_limit = 4194304;
-PRAGMA synchronous = NORMAL;
-PRAGMA foreign_keys = ON;
-"""
 # Values have their own table so that marking an entry as used does not rewrite them.
 _TABLES = """
 CREATE TABLE IF NOT EXISTS entries (id INTEGER PRIMARY KEY, key TEXT NOT NULL UNIQUE, expires REAL, used REAL);
@@ -32,19 +26,15 @@ CREATE INDEX IF NOT EXISTS entries_by_use ON entries (used);
 """
 _READ = "SELECT id, CAST(value AS BLOB) FROM entries JOIN contents USING (id) WHERE key = ? AND expires > ?"
 _DROP_LEAST_USED = "DELETE FROM entries WHERE id = (SELECT id FROM entries ORDER BY used LIMIT 1)"
-BYTES_IN_USE = """
-SELECT (page_count - freelist_count) * page_size FROM pragma_page_count, pragma_freelist_count, pragma_page_size
-"""
 
 
 class SqliteStore:
     name = "sqlite"
 
     def __init__(self, folder: Path, max_bytes: int) -> None:
-        self._path = folder / FILE_NAME
+        self._file = SqliteFile(folder / FILE_NAME, _TABLES, timeout=1)
         self._max_bytes = max_bytes
         self._thread = ThreadPoolExecutor(1, "ambit-sqlite")
-        self._connection: sqlite3.Connection | None = None
 
     async def get(self, key: str) -> bytes | None:
         def read(database: sqlite3.Connection) -> bytes | None:
@@ -60,7 +50,7 @@ class SqliteStore:
         def write(database: sqlite3.Connection) -> None:
             now = time.time()
             database.execute("DELETE FROM entries WHERE key = ? OR expires <= ?", (key, now))
-            while database.execute(BYTES_IN_USE).fetchone()[0] > room:
+            while bytes_in_use(database) > room:
                 if not database.execute(_DROP_LEAST_USED).rowcount:
                     return
             entry = database.execute("INSERT INTO entries VALUES (NULL, ?, ?, ?)", (key, now + seconds, now))
@@ -75,37 +65,25 @@ class SqliteStore:
         await self._transact(lambda database: database.execute("SELECT 1 FROM entries LIMIT 1").fetchone())
 
     async def close(self) -> None:
-        await asyncio.wrap_future(self._thread.submit(self._disconnect))
+        await asyncio.wrap_future(self._thread.submit(self._file.disconnect))
         self._thread.shutdown()
 
     async def _transact(self, work: Callable[[sqlite3.Connection], _T]) -> _T:
         try:
             return await asyncio.wrap_future(self._thread.submit(self._transact_or_start_again, work))
         except (sqlite3.Error, OSError) as error:
-            raise StoreError(f"{self._path}: {error}") from error
+            raise StoreError(f"{self._file.path}: {error}") from error
 
     def _transact_or_start_again(self, work: Callable[[sqlite3.Connection], _T]) -> _T:
         try:
-            with self._connect() as database:
+            with self._file.connect() as database:
                 return work(database)
         except sqlite3.DatabaseError as error:
-            self._disconnect()
+            self._file.disconnect()
             if getattr(error, "sqlite_errorcode", 0) & 0xFF not in _DAMAGE:
                 raise
         # All that a damaged file held can be computed again.
         for suffix in ("", "-wal", "-shm"):
-            Path(f"{self._path}{suffix}").unlink(missing_ok=True)
-        with self._connect() as database:
+            Path(f"{self._file.path}{suffix}").unlink(missing_ok=True)
+        with self._file.connect() as database:
             return work(database)
-
-    def _connect(self) -> sqlite3.Connection:
-        if self._connection is None:
-            self._path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-            self._connection = sqlite3.connect(self._path, timeout=1, isolation_level="IMMEDIATE")
-            self._connection.executescript(PRAGMAS + _TABLES)
-        return self._connection
-
-    def _disconnect(self) -> None:
-        if self._connection is not None:
-            self._connection.close()
-            self._connection = None

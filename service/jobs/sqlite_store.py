@@ -8,9 +8,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from service.cache.sqlite_store import BYTES_IN_USE, PRAGMAS
 from service.cache.store import StoreError
 from service.jobs.store import REQUEST, StoreFull, over_cap
+from service.sqlite_file import SqliteFile, bytes_in_use
 
 FILE_NAME = "jobs-1.sqlite3"
 
@@ -26,9 +26,8 @@ _PUT = "INSERT OR REPLACE INTO chunks SELECT id, ?, ? FROM jobs WHERE id = ? AND
 
 class SqliteJobStore:
     def __init__(self, folder: Path, max_bytes: int) -> None:
-        self._path, self._max_bytes = folder / FILE_NAME, max_bytes
+        self._file, self._max_bytes = SqliteFile(folder / FILE_NAME, _TABLES, timeout=5), max_bytes
         self._lock = threading.Lock()
-        self._connection: sqlite3.Connection | None = None
 
     def now(self) -> float:
         return time.time()
@@ -80,10 +79,10 @@ class SqliteJobStore:
 
     def close(self) -> None:
         with self._lock:
-            self._disconnect()
+            self._file.disconnect()
 
     def _require_room(self, database: sqlite3.Connection, size: int) -> None:
-        if database.execute(BYTES_IN_USE).fetchone()[0] + size > self._max_bytes:
+        if bytes_in_use(database) + size > self._max_bytes:
             raise over_cap(self._max_bytes)
 
     def _one(self, statement: str, *values: object) -> Any:
@@ -97,22 +96,10 @@ class SqliteJobStore:
     def _transaction(self) -> Iterator[sqlite3.Connection]:
         with self._lock:
             try:
-                with self._connect() as database:
+                with self._file.connect() as database:
                     yield database
             except (sqlite3.Error, OSError) as error:
-                self._disconnect()
+                self._file.disconnect()
                 if getattr(error, "sqlite_errorcode", 0) == sqlite3.SQLITE_FULL:
                     raise StoreFull("the disk is full") from error
-                raise StoreError(f"{self._path}: {error}") from error
-
-    def _connect(self) -> sqlite3.Connection:
-        if self._connection is None:
-            self._path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-            self._connection = sqlite3.connect(self._path, isolation_level="IMMEDIATE", check_same_thread=False)
-            self._connection.executescript(PRAGMAS + _TABLES)
-        return self._connection
-
-    def _disconnect(self) -> None:
-        if self._connection is not None:
-            self._connection.close()
-            self._connection = None
+                raise StoreError(f"{self._file.path}: {error}") from error
