@@ -36,7 +36,7 @@ def has_bursts(sample: Sample, model: Model) -> bool:
     if not (isinstance(model, Semistationary) and isinstance(law, Modulated) and model.drift is None):
         return False
     centred = model.integral.is_gaussian and not model.basis.cumulant(1) and not law.correlation
-    adjacent = np.count_nonzero(sample.known[:, 1:] & sample.known[:, :-1]) > sample.count / 4
+    adjacent = int(np.sum(sample.known[:, 1:] & sample.known[:, :-1])) > sample.count / 4
     return centred and adjacent and sample.sites.is_even and not sample.changing and sample.shape[0] >= 4 * _NEAR
 
 

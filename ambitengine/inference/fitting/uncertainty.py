@@ -101,7 +101,7 @@ def _hidden_variance(space: Space, point: Array, sample: Sample, covariance: Arr
     except (Refusal, NoFormula):
         return 0.0
     slopes = np.nan_to_num(np.log(np.divide(moved, own)) / steps)
-    doubt = min(np.sqrt(slopes @ covariance @ slopes), _MOST_DOUBT)
+    doubt = np.minimum(np.sqrt(slopes @ covariance @ slopes), _MOST_DOUBT)
     return float(np.fmax(own * np.expm1(doubt), 0)) / sample.repeats
 
 
