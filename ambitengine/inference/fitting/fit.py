@@ -171,6 +171,11 @@ def _report(fitter: Fitter, outcome: Outcome, data: Data) -> Fit:
     notes, moduli = [*uncertainty.notes, *diagnostics.misfits(design, moments, correlations)], []
     if not solution.converged:
         notes.append("The search did not converge, so these may not be the best values; fix some of the numbers.")
+    if sum(slot.kind in ("normal", "compound_poisson") for slot in space.slots) > 2:
+        notes.append(
+            "The intensity, mean and variance of jumps trade off along a curve, so their standard errors can be a "
+            "third too small. Fix one of them if you can."
+        )
     if on_boundary:
         notes.append(
             f"The fit is on a boundary in {', '.join(on_boundary)}: the data push the value to the end of its range or "
