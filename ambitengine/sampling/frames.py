@@ -91,7 +91,7 @@ def cropped(frame: Frame, stencils: Stencils) -> list[tuple[Frame, Stencils, Arr
     count, axes = len(stencils.measure), range(len(frame.box))
     if count < 2 or math.prod(frame.box) < 2 * math.prod(frame.counts) + _SMALL_BOX:
         return [(frame, stencils, np.arange(count))]
-    seen = [stencils.values.any(axis=tuple(other + 1 for other in axes if other != axis)) for axis in axes]
+    seen = [np.atleast_2d(stencils.values.any(tuple(other + 1 for other in axes if other != axis))) for axis in axes]
     firsts, lasts = (np.array([each[:, ::way].argmax(axis=1) for each in seen]).T for way in (1, -1))
     # In space a stencil stays centred.
     firsts[:, 1:] = lasts[:, 1:] = np.minimum(firsts, lasts)[:, 1:]
@@ -102,7 +102,7 @@ def cropped(frame: Frame, stencils: Stencils) -> list[tuple[Frame, Stencils, Arr
         first, last = firsts[nodes].min(axis=0), lasts[nodes].min(axis=0)
         reaches = tuple((frame.reaches - first - last * (np.array(axes) == 0)).tolist())
         origin = (frame.origin[0] - last[0] * frame.steps[0], *frame.origin[1:])
-        values = stencils.values[(nodes, *map(slice, first, frame.stencil - last))]
+        values = stencils.values[(slice(None), *map(slice, first, frame.stencil - last))][nodes]
         some = Stencils(stencils.offsets[:, nodes], stencils.measure[nodes], values, stencils.gain)
         groups.append((replace(frame, origin=origin, pads=reaches, reaches=reaches), some, nodes))
     return groups

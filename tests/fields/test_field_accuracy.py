@@ -147,3 +147,26 @@ def test_a_kernel_of_both_signs_has_its_mean():
 def test_a_peaked_space_kernel_on_an_unbounded_set_in_two_dimensions():
     fields = {"dimension": 2, "kernel": DECAY, "space_kernel": {"type": "exponential", "rate": 2}}
     assert on_grid(fields, 0.2, 16, 16, 16).error <= 1e-3
+
+
+@pytest.mark.parametrize(
+    ("fields", "variance"),
+    [
+        # ∫ e^(−2.6u) · 2 (e^−u)^0.6 / 0.6 du, with widths that underflow.
+        (
+            {
+                "half_width": {"type": "exponential", "rate": 1},
+                "kernel": DECAY,
+                "space_kernel": {"type": "power", "exponent": -0.2},
+            },
+            2 / 0.6 / 3.2,
+        ),
+        # 4π ∫ r² (1 − r)² dr.
+        ({"dimension": 3, "depth": 1, "space_kernel": {"type": "table", "x": [0, 1], "y": [1, 0]}}, 4 * np.pi / 30),
+    ],
+)
+def test_the_audit_of_a_loose_tolerance_has_a_true_variance(fields, variance):
+    field = AmbitField(basis=GAMMA, **fields).integral
+    with np.errstate(all="ignore"):
+        audit = SiteAudit(field, Sites.scattered(np.zeros((1, field.shape.dimension + 1)))[0], 1e-2)
+        assert audit.wanted == pytest.approx([variance], rel=1e-3)

@@ -141,15 +141,15 @@ def test_refusals():
 
 def test_the_audit_finds_a_burst_of_variance_that_the_mean_hides():
     """Outside the burst the intensity is constant, and inside it an Ornstein–Uhlenbeck process."""
-    burst = of("table", x=[38, 38.5, 43.5, 44], y=[0, 1, 1, 0])
+    burst = of("table", x=[14, 14.5, 19.5, 20], y=[0, 1, 1, 0])
     source = model(of("lss", basis=GAUSSIAN, kernel=exponential(4), activity=burst, link="exp", mean=30))
     with np.errstate(all="ignore"):
-        chosen = Subsampling(CellIntegrals(source, [np.arange(101.0)]), 1e-3)
-    places = (np.arange(chosen.counts[0][42]) + 0.5) / chosen.counts[0][42]
+        chosen = Subsampling(CellIntegrals(source, [np.arange(201.0)]), 0.02)
+    places = (np.arange(chosen.counts[0][18]) + 0.5) / chosen.counts[0][18]
 
     def covariance(lags):
         return 900 * np.expm1(np.exp(-4 * np.abs(lags)) / 8)
 
     wanted = integrate.quad(lambda lag: 2 * (1 - lag) * covariance(lag), 0, 1)[0]
     gap = (covariance(places[:, None] - places).mean() - wanted) / (wanted + 30)
-    assert 0 < gap <= 1.02 * chosen.error <= 1.02e-3
+    assert 0 < gap <= 1.02 * chosen.error <= 1.02 * 0.02

@@ -14,7 +14,7 @@ from ambitengine.models.cells.integrals import EFFORTS, LEAST_EFFORT, CellIntegr
 from ambitengine.models.integral import Integral
 
 _MOST_SITES = (2**22, 2**20, 2**19, 2**18)
-_MOST_AUDITED = (12, 3, 2, 1)
+_MOST_AUDITED = (4, 3, 2, 1)
 _BLIND_PARTS = (128, 16, 6, 4)
 _GROWTH = 1.3
 
@@ -59,7 +59,7 @@ class Subsampling:
     def _audited(self, covariance: Covariance, centre: Array, axis: int) -> tuple[Array, Array]:
         """Cells with themselves and with their neighbours: all if they are few, else the likeliest to err."""
         widths, stationary = self.cells.widths[axis], axis in self.cells.stationary
-        most = _MOST_AUDITED[self.dimension - 1] * (2 if stationary else 1)
+        most = _MOST_AUDITED[self.dimension - 1] * (4 if stationary else 1)
         ranked = np.argsort(widths, kind="stable") if stationary else np.arange(len(widths))
         chosen = ranked[np.linspace(len(widths) - 1, 0, most).round().astype(np.intp)]
         if not stationary:
@@ -97,7 +97,9 @@ class Subsampling:
             centre, variance = cells.busiest(covariance)
         pairs = [self._audited(covariance, centre, axis) for axis in range(self.dimension)]
         efforts = [effort for effort in EFFORTS if effort.tolerance >= min(tolerance / 1e3, 1e-3)]
-        table = cells.table(covariance, centre, pairs, [*efforts[self.dimension > 1 :], LEAST_EFFORT], 0.5)
+        table = cells.table(
+            covariance, centre, pairs, [*efforts[self.dimension > 1 or not cells.stationary :], LEAST_EFFORT], 0.5
+        )
         wanted = table.averaged([rule.weights() for rule in table.rules])
         if not np.isfinite(wanted).all():
             raise NoFormula("the source's covariance is too large for floating point")

@@ -173,7 +173,7 @@ def by_rings(balls: Balls, order: int, shortened: bool, shared: bool) -> Section
                 np.stack([midway, leaves, np.full(len(gap), np.pi)][: 3 - shared]), order, False
             )
         radius, gap = radius[ring], gap[ring]
-        distances = np.stack([radius, np.sqrt((radius - gap) ** 2 + 4 * radius * gap * np.sin(angle / 2) ** 2)])
+        distances = np.stack([radius, np.hypot(radius - gap, 2 * np.sqrt(radius * gap) * np.sin(angle / 2))])
         measure = weight[ring] * arc * (2 if shape.dimension < 3 else 2 * np.pi * np.sin(angle))
         sides.append((measure, balls.values(instant[ring], distances[[own, other]]), instant[ring]))
     measure, integrand, instant = (np.concatenate(parts, axis=-1) for parts in zip(*sides, strict=True))

@@ -147,7 +147,7 @@ class FieldGeometry(SectionedIntegral):
     def _order(self, points: int, tolerance: float) -> int:
         digits = -math.log10(tolerance)
         if points == 2:
-            order = round(2.4 * digits) - 4
+            order = max(round(2.4 * digits) - 4, 8 if len(self.shape.space_knots) else 6)
         elif self.shape.is_flat_in_space:
             order = round(1.6 * digits) if points <= _FEW_POINTS else 4
         else:

@@ -74,7 +74,8 @@ class FieldIntegral(FieldGeometry):
         if not (resolution and resolution.spacing) and Sweep.suits(self.shape):
             sweep = Sweep(audit, (resolution or Resolution()).edges)
             plans += [] if gridded and sweep.is_thinned else [sweep]
-        yield from (Option(each.build, each.path_seconds, each.setup_seconds) for each in plans)
+        for each in plans:
+            yield Option(each.build, each.path_seconds, each.setup_seconds)
         cloud = Cloud(self, sites, tolerance)
         if not (gridded or plans) or cloud.expected_nodes < cloud.most_nodes:
             yield Option(partial(cloud.build, audit), cloud.path_seconds, cloud.setup_seconds + audit.seconds)

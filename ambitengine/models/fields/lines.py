@@ -102,8 +102,8 @@ class Lines:
         shape, times = self.shape, np.unique(self.when)
         ladder, grains = self._ladder(times[-1])
         budget.require("the sweep", floats=4.0 * len(times) * len(ladder))
-        rungs = [np.unique(np.rint((times - lag) / grain)) * grain for lag, grain in zip(ladder, grains, strict=True)]
-        rungs = np.unique(np.concatenate([*rungs, [-self.reach, times[-1]]]).clip(-self.reach, times[-1]))
+        rounded = [np.unique(np.rint((times - lag) / grain)) * grain for lag, grain in zip(ladder, grains, strict=True)]
+        rungs = np.unique(np.concatenate([*rounded, [-self.reach, times[-1]]]).clip(-self.reach, times[-1]))
         # Where a set begins or ends abruptly, its own times must be edges.
         abrupt = shape.radius(np.array([1e-300, shape.last_lag])) > 1e-9 * self.profile.box(0.5)[1]
         own = [0.0] * bool(abrupt[0] or not shape.kernel.smooth_at_zero) + [shape.last_lag] * bool(abrupt[1])
