@@ -13,7 +13,7 @@ from scipy.special import erfcx, ndtr
 from ambitengine.arrays import Array
 
 _LOG_ROOT_TAU = math.log(2 * math.pi) / 2
-_HALVINGS = 64
+_HALVINGS = 35
 _LARGEST_BLACK_DEVIATION = 16.0
 """Beyond it the time value is at its upper bound, to rounding."""
 
@@ -50,14 +50,16 @@ def _log_black(moneyness: Array, deviation: Array) -> Array:
 
 
 def _solve(increasing: Callable[[Array], Array], target: Array, largest: float) -> Array:
-    """By bisection on the logarithm, which cannot fail; NaN where the root lies above `largest`."""
+    """NaN where the root lies above `largest`. Bisection on the logarithm cannot fail, and a secant finishes it."""
     low, high = np.full(target.shape, -740.0), np.full(target.shape, math.log(largest))
     reachable = increasing(np.exp(high)) > target
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
         above = increasing(np.exp(middle)) > target
         low, high = np.where(above, low, middle), np.where(above, middle, high)
-    return np.where(reachable, np.exp(high), np.nan)
+    short, over = (increasing(np.exp(end)) - target for end in (low, high))
+    share = np.nan_to_num(short / (short - over), nan=0.5).clip(0, 1)
+    return np.where(reachable, np.exp(low + share * (high - low)), np.nan)
 
 
 def implied_deviation(black: bool, time_value: Array, forward: Array, strike: Array) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from ambitengine import moments, simulate
+from ambitengine import distribution, moments, simulate
 from ambitengine.analysis.laws import law_of
 from tests.support import GAMMA, GAUSSIAN, POISSON, assert_joint_law, assert_mean, model, of
 
@@ -215,6 +215,13 @@ def test_the_transform_of_a_sheet_on_two_gamma_clocks(shape):
 )
 def test_paths_have_the_characteristic_function(described, points):
     assert_joint_law(simulate(described, points=points, paths=50000, seed=4).values, described, points)
+
+
+def test_a_sheet_on_poisson_clocks_is_a_mixture_of_normals():
+    clock, counts = of("poisson", intensity=2), np.arange(1, 40)
+    found = distribution(field(SHEET, clock, clock), [[1, 1]], x=[0.5], method="fourier")
+    masses = stats.poisson(2).pmf(counts)
+    assert found.sf[0] == pytest.approx(masses @ stats.norm.sf(0.5 / np.sqrt(np.outer(counts, counts))) @ masses)
 
 
 def test_a_clock_that_has_not_moved_leaves_an_atom():

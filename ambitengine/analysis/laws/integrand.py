@@ -14,7 +14,6 @@ from ambitengine.arrays import Array
 from ambitengine.errors import NoFormula
 from ambitengine.functions import FLAT
 from ambitengine.models.curves.law import CurveLaw
-from ambitengine.models.curves.loading import Loading
 from ambitengine.models.integral import Integral
 from ambitengine.models.sections import SectionedIntegral
 from ambitengine.models.sites import Sites
@@ -73,17 +72,11 @@ class Integrand:
             return integral if integral.loading.is_shared or not np.ptp(self.points[:, 1]) else None
         return None
 
-    @cached_property
-    def line(self) -> CurveLaw | None:
-        """The integral of that function of time alone."""
-        own = self.curve
-        return own and CurveLaw(own.basis, own.kernel, own.time_kernel, Loading(), own.activity, own.start)
-
     def _of_products(self, function: Callable[[Array], Array], tolerance: float) -> Estimate:
         """`integrate`, for a function F with F(a·b) = F(a)·F(b)."""
-        if self.curve is None or self.line is None or self.is_flat:
+        if self.curve is None or self.is_flat:
             return self.integrate(function, tolerance)
-        in_time = self.line.integrate(self.points[None], lambda f: function(self.combined(f)), tolerance)
+        in_time = self.curve.line.integrate(self.points[None], lambda f: function(self.combined(f)), tolerance)
         across = self.curve.loading.integrate(self.points[:1, 1:], lambda b: function(b[0]), tolerance)
         return (in_time * across).replaced((in_time.value == 0) | (across.value == 0), 0.0)[:, 0]
 
@@ -115,11 +108,12 @@ class Integrand:
             nodes = quadrature.rule(lambda _, at, lag: probe(self.weights * np.exp(-at - lag)), domain, tolerance)
             measure = self.moments.value[0] / self.weights[0]
             return [Rule(self.weights * np.exp(-nodes.anchor - nodes.offset), measure * nodes.weight)]
-        if self.curve is None or self.line is None:
+        if self.curve is None:
             masses, f, _ = self.integral.rule(self.points, lambda f: probe(self.combined(f)), tolerance)
             return [Rule(self.combined(f), masses)]
         # Two single integrals cost far less than a double one.
-        masses, f, _ = self.line.rule(self.points, lambda f: probe(self._largest_loading * self.combined(f)), tolerance)
+        line, largest = self.curve.line, self._largest_loading
+        masses, f, _ = line.rule(self.points, lambda f: probe(largest * self.combined(f)), tolerance)
         factor = self.combined(f)
         strips = self.curve.loading.rule(self.points[:1, 1], lambda b: probe(np.abs(factor).max() * b[0]), tolerance)
         return [Rule(factor, masses), Rule(strips.values[0], strips.measure)]
@@ -127,7 +121,8 @@ class Integrand:
     @cached_property
     def _largest_loading(self) -> float:
         assert self.curve
-        return float(np.abs(self.curve.loading.rule(self.points[:1, 1], lambda b: np.tanh(b) ** 2, 1e-2).values).max())
+        loading = self.curve.loading
+        return float(np.abs(loading.rule(self.points[:1, 1], lambda b: np.tanh(b) ** 2, 1e-2).values).max())
 
     @cached_property
     def explodes(self) -> tuple[bool, bool]:
@@ -139,7 +134,7 @@ class Integrand:
 
     @property
     def is_affordable(self) -> bool:
-        count, integral = len(self.points), self.line or self.integral
+        count, integral = len(self.points), self.curve.line if self.curve else self.integral
         return (
             not isinstance(integral, SectionedIntegral)
             or self.is_flat
