@@ -7,6 +7,7 @@ from typing import ClassVar, Literal
 from ambitengine.arrays import Array
 from ambitengine.bases import AnyBasis
 from ambitengine.functions import ONE, ZERO, AnyFunction
+from ambitengine.models.curves.half_plane import HalfPlaneModel
 from ambitengine.models.curves.integral import CurveIntegral
 from ambitengine.models.curves.loading import Loading
 from ambitengine.models.curves.tables import for_tables
@@ -15,7 +16,7 @@ from ambitengine.models.sites import Coordinate, Sites
 from ambitengine.schema import Positive
 
 
-class ForwardCurve(ModulatedModel):
+class ForwardCurve(ModulatedModel, HalfPlaneModel):
     """Y(t, x) = ∫ kernel(t − s + x) time_kernel(t − s) weight(ξ) maturity_kernel(|ξ − x|) σ(s, ξ) L(dξ, ds).
 
     The integral runs over start ≤ s ≤ t and 0 ≤ ξ ≤ extent, and x ≥ 0 is the time to delivery.
@@ -47,14 +48,6 @@ class ForwardCurve(ModulatedModel):
     def require_shapes(self) -> None:
         for name in ("kernel", "weight", "time_kernel", "maturity_kernel"):
             getattr(self, name).require_defined(0, f"/{name}")
-
-    @property
-    def axes(self) -> tuple[str, ...]:
-        return ("t", "x")
-
-    @property
-    def lowest_coordinates(self) -> dict[str, float]:
-        return {"x": 0.0}
 
     @property
     def is_line(self) -> bool:

@@ -5,13 +5,13 @@ from typing import Literal
 
 from ambitengine.bases import AnyBasis
 from ambitengine.functions import ONE, Exponential
-from ambitengine.models.base import LinkedModel
+from ambitengine.models.curves.half_plane import HalfPlaneModel
 from ambitengine.models.curves.ornstein_uhlenbeck import Boundary, BoundaryIntegral, Interior, InteriorIntegral
 from ambitengine.models.latent import LatentSum
 from ambitengine.schema import Positive
 
 
-class OUField(LinkedModel):
+class OUField(HalfPlaneModel):
     """Y(t, x) = e^{−μx} ∫ e^{−κ(t − s)} L_b(ds) + ∫∫ e^{−μ(x − ξ) − λ(t − s)} L(dξ, ds), over s ≤ t and 0 ≤ ξ ≤ x.
 
     Positive bases make it positive, so it serves as the variance of a forward curve.
@@ -30,14 +30,6 @@ class OUField(LinkedModel):
     """L_b, which drives the Ornstein–Uhlenbeck process at x = 0. It is independent of L."""
     boundary_rate: Positive
     """κ, the rate of decay in time of that process."""
-
-    @property
-    def axes(self) -> tuple[str, ...]:
-        return ("t", "x")
-
-    @property
-    def lowest_coordinates(self) -> dict[str, float]:
-        return {"x": 0.0}
 
     @cached_property
     def latent(self) -> LatentSum:
