@@ -27,7 +27,7 @@ from ambitengine.models.volatility.sums import HeldSums
 from ambitengine.models.volatility.terms import LEBESGUE, Term, weights_at
 from ambitengine.numerics.combinatorics import Order
 from ambitengine.numerics.estimate import Estimate, total
-from ambitengine.sampling.sampler import Sampler, cheapest
+from ambitengine.sampling.sampler import ROUNDING, Sampler, cheapest
 
 _ROUGHEST_FORMULA = 0.01
 _NO_VARIATION = 1e-14
@@ -230,10 +230,13 @@ class Modulated(Latent):
         if leverage:
             drifts = [scheme(term, inner) for term in self.terms[1:]]
             return leverage.sampler(self.terms[0], drifts, sites, replace(target, tolerance=inner), mesh)
-        # An Ornstein–Uhlenbeck field has its mean and covariance at any tolerance, and so Y its first five moments.
+        # The recursions of an Ornstein–Uhlenbeck field have its mean and covariance at any tolerance, and with those
+        # a centred Y has its first four moments.
         loose = len(mesh.axes) > 1 and sources_of(self.modulator) and not self._has_conditional_mean
         with self.modulator.blamed():
             modulator = self.modulator.model.sampler(mesh.centres, Target(min(1.0, inner * (_LOOSER if loose else 1))))
+            if loose and not modulator.error <= ROUNDING:
+                modulator = self.modulator.model.sampler(mesh.centres, Target(inner))
         left = max(target.tolerance - self._inherited_error(modulator, mesh), target.tolerance / 2)
         return ModulatedSampler([scheme(term, left) for term in self.terms], modulator)
 
