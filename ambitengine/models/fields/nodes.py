@@ -9,6 +9,7 @@ import numpy as np
 
 from ambitengine import budget
 from ambitengine.arrays import Array
+from ambitengine.functions import Linear
 from ambitengine.models.fields.profile import Profile, Spread
 from ambitengine.models.fields.shape import Shape
 from ambitengine.models.target import Resolution
@@ -18,6 +19,7 @@ from ambitengine.sampling.frames import Frame, Stencils
 from ambitengine.sampling.lattice_rules import lattice
 
 _MOST_SLICES = 48
+_MOST_CROSSINGS = 256
 _UNEVEN = 2.0
 _FOLDED_CELLS = 8
 
@@ -201,6 +203,18 @@ class Cell:
         nodes = quadrature.rule(density, domain, precision)
         return np.stack([times[nodes.group], nodes.anchor + nodes.offset]), weights[nodes.group] * nodes.weight
 
+    def _crossings(self) -> Array | None:
+        """The offsets in time at which the edges cross, if they are straight and few. Between them areas are linear."""
+        width, (step, spacing) = self.shape.half_width, self.frame.steps
+        if not (self.shape.is_constant and self.resolution is None and isinstance(width, Linear) and width.slope):
+            return None
+        # Two edges meet where their half-widths add up to whole steps.
+        sums = (2 * width.intercept + width.slope * step * np.arange(2 * self.frame.stencil[0])) / spacing
+        drift = 2 * width.slope * step / spacing
+        if len(sums) * (abs(drift) + 1) > _MOST_CROSSINGS:
+            return None
+        return step * _distinct(((-np.sign(drift) * sums) % 1 + np.arange(abs(drift))[:, None]).ravel() / abs(drift))
+
     def _time_rule(self, precision: float, powers: tuple[float, ...]) -> tuple[Array, Array]:
         shape, step = self.shape, self.frame.steps[0]
         lags = self.frame.lags(0)
@@ -216,6 +230,9 @@ class Cell:
             return np.stack([shared, *((sizes**power * widths).sum(axis=0) for power in powers)])
 
         knots = step * _distinct(shape.lag_knots / step % 1)
+        if (crossings := self._crossings()) is not None:
+            edges = np.unique([0, self.spans[0], *np.concatenate([knots, crossings]).clip(0, self.spans[0])])
+            return edges[:-1] + np.diff(edges) / 2, np.diff(edges)
         pieces = 1 if shape.is_separable or shape.is_constant else math.ceil(0.03 / math.sqrt(precision))
         even = np.linspace(0, self.spans[0], min(pieces, 256) + 1)
         breaks = np.concatenate([knots[:: len(knots) // 16 + 1], self.volatility_edges[0], even])
