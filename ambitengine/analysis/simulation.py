@@ -1,7 +1,6 @@
 """Simulation: plan once, then draw any range of paths."""
 
 import math
-import secrets
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -21,7 +20,7 @@ from ambitengine.models.integral import LARGEST_COUNT
 from ambitengine.models.target import DEFAULT_TOLERANCE, Method, Target
 from ambitengine.sampling.gaussian import PRODUCT_SECONDS
 from ambitengine.sampling.sampler import Mapped, Sampler
-from ambitengine.sampling.streams import Blocks, draw_paths, map_blocks, one_blas_thread
+from ambitengine.sampling.streams import Blocks, draw_paths, given_or_drawn, map_blocks, one_blas_thread, require_whole
 from ambitengine.schema import Schema
 
 Result = TypeVar("Result")
@@ -218,9 +217,8 @@ def run_with_progress(sharded: Sharded[Result]) -> Result:
 
 
 def _require_paths(seed: int, paths: int, first_path: int) -> None:
-    for name, value, least in (("seed", seed, 0), ("paths", paths, 1), ("first_path", first_path, 0)):
-        if not least <= value < 2**53:
-            raise Refusal(f"{name} must be a whole number from {least} to 2^53 − 1", f"/{name}")
+    require_whole(0, seed=seed, first_path=first_path)
+    require_whole(1, paths=paths)
 
 
 def plan(
@@ -294,7 +292,7 @@ def simulate(
     method: Method = "auto",
 ) -> Simulation:
     """Plan and draw in one call. Without a seed one is drawn, and returned."""
-    seed = secrets.randbelow(2**53) if seed is None else seed
+    seed = given_or_drawn(seed)
     planned = plan(model, grid=grid, points=points, tolerance=tolerance, method=method, paths=paths)
     values = planned.draw(seed, paths, first_path)
     return Simulation(values, planned.axes, seed, planned.method, planned.accuracy, planned.notes)

@@ -210,7 +210,11 @@ class LinkedModel(Model):
             latent = self.latent
             return Estimate.of(
                 sites.tabulate(
-                    lambda points: find(points).value, latent.stationary_axes, latent.kinks, latent.precision
+                    lambda points: find(points).value,
+                    latent.stationary_axes,
+                    latent.kinks,
+                    latent.precision,
+                    latent.frequencies,
                 )
             )
 

@@ -75,11 +75,6 @@ class Integral(Latent):
         """Lags in time near which the covariance may change abruptly."""
         return None
 
-    @property
-    def frequencies(self) -> frozenset[float]:
-        """Of the seasons in the measure, which every integral then shares as a function of time."""
-        return frozenset()
-
     # The law.
 
     def require_exists(self) -> None:

@@ -67,6 +67,11 @@ class Latent(ABC):
         return None
 
     @property
+    def frequencies(self) -> frozenset[float]:
+        """Of the seasons in the measure, which the cumulants then share as functions of time."""
+        return frozenset()
+
+    @property
     def is_gaussian(self) -> bool:
         return False
 
@@ -140,6 +145,10 @@ class LatentSum(Latent):
     @property
     def kinks(self) -> Array:
         return np.concatenate([np.zeros(0), *(term.kinks for term in self.terms if term.kinks is not None)])
+
+    @property
+    def frequencies(self) -> frozenset[float]:
+        return frozenset().union(*(term.frequencies for term in self.terms))
 
     @property
     def is_gaussian(self) -> bool:

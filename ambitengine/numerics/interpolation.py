@@ -42,10 +42,10 @@ def at_many(
     waves = np.array(sorted(set(frequencies) - {0.0}))
     while len(first):
         budget.checkpoint()
-        for piece in range(len(first)) if len(waves) and result.size else ():
-            rows = slice(first[piece], last[piece])
+        for index in range(len(first)) if len(waves) and result.size else ():
+            rows = slice(first[index], last[index])
             if _fit_waves(function, x[rows], waves, tolerance, result[rows]):
-                last[piece] = first[piece]
+                last[index] = first[index]
         short = last - first <= few
         direct = np.concatenate([np.arange(0), *map(np.arange, first[short], last[short])])
         first, last = first[~short], last[~short]

@@ -14,6 +14,7 @@ from ambitengine.models.base import LinkedModel, Model
 from ambitengine.models.rough_bergomi import RoughBergomi
 from ambitengine.numerics.estimate import Estimate
 from ambitengine.pricing.contracts import Contract, PricingMethod
+from ambitengine.sampling.streams import require_whole
 
 _LISTED = 8
 
@@ -92,9 +93,8 @@ def strips_of(model: Model, contracts: Sequence[Contract], pointer: str) -> list
 def require_settings(method: PricingMethod, paths: int, seed: int) -> None:
     if method not in get_args(PricingMethod):
         raise Refusal('the method must be "auto", "fourier" or "monte_carlo"', "/method")
-    for name, value, least in (("seed", seed, 0), ("paths", paths, 1)):
-        if not least <= value < 2**53:
-            raise Refusal(f"{name} must be a whole number from {least} to 2^53 − 1", f"/{name}")
+    require_whole(0, seed=seed)
+    require_whole(1, paths=paths)
 
 
 def simplest(model: Model, strips: Sequence[Strip]) -> Model:

@@ -1,7 +1,6 @@
 """Prices of contracts: from the underlying's law where it has one, and otherwise from common paths."""
 
 import math
-import secrets
 from collections.abc import Sequence
 from contextlib import suppress
 from copy import deepcopy
@@ -35,7 +34,7 @@ from ambitengine.pricing.monte_carlo import MonteCarloStrip
 from ambitengine.pricing.paths import BookPaths, Columns, plan_points
 from ambitengine.pricing.quotes import Quote
 from ambitengine.pricing.volatilities import implied_deviation
-from ambitengine.sampling.streams import one_blas_thread
+from ambitengine.sampling.streams import given_or_drawn, one_blas_thread
 
 _MOST_GEOMETRIC_STRIPS = 16
 _LAW_SECONDS = 5e-3
@@ -298,5 +297,5 @@ def price(
     tolerance: float | None = None,
 ) -> Prices:
     """discount·E payoff of each contract. Without a seed one is drawn, and returned; `tolerance` is the scheme's."""
-    seed = secrets.randbelow(2**53) if seed is None else seed
+    seed = given_or_drawn(seed)
     return Pricing(model, contracts, seed=seed, method=method, paths=paths, greeks=greeks, tolerance=tolerance).run()

@@ -1,7 +1,6 @@
 """Value at risk and expected shortfall of the loss −Σ quantity·discount·payoff."""
 
 import math
-import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -17,7 +16,7 @@ from ambitengine.pricing.book import Strip, require_settings, simplest, strips_o
 from ambitengine.pricing.contracts import DEFAULT_PATHS, Contract, PricingMethod, pays
 from ambitengine.pricing.losses import RisingLoss, end_slopes, exposure
 from ambitengine.pricing.paths import Block, BookPaths, Columns, plan_points
-from ambitengine.sampling.streams import one_blas_thread
+from ambitengine.sampling.streams import given_or_drawn, one_blas_thread
 
 _FEW_PATHS = 30
 _SORT_SECONDS = 3e-8
@@ -224,7 +223,7 @@ def risk(
     tolerance: float | None = None,
 ) -> Risk:
     """The risk of `Position`s; a bare contract is held once. Without a seed one is drawn, and returned."""
-    seed = secrets.randbelow(2**53) if seed is None else seed
+    seed = given_or_drawn(seed)
     return RiskAssessment(
         model, portfolio, probabilities, seed=seed, method=method, paths=paths, tolerance=tolerance
     ).run()

@@ -2,6 +2,7 @@
 
 import math
 import os
+import secrets
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -17,6 +18,7 @@ from threadpoolctl import ThreadpoolController
 
 from ambitengine import budget
 from ambitengine.arrays import Array, Rng
+from ambitengine.errors import Refusal
 from ambitengine.sampling.sampler import Sampler
 
 Result = TypeVar("Result")
@@ -63,6 +65,17 @@ class Blocks:
 
 def _power_of_two(at_most: float) -> int:
     return 1 << max(0, math.floor(at_most).bit_length() - 1)
+
+
+def given_or_drawn(seed: int | None) -> int:
+    return secrets.randbelow(2**53) if seed is None else seed
+
+
+def require_whole(least: int, **values: int) -> None:
+    """Seeds and counts of paths must survive JSON, where whole numbers end at 2^53."""
+    for name, value in values.items():
+        if not least <= value < 2**53:
+            raise Refusal(f"{name} must be a whole number from {least} to 2^53 − 1", f"/{name}")
 
 
 def stream(seed: int, key: int) -> Rng:

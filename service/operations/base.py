@@ -1,7 +1,6 @@
 """What an operation is. Nothing here knows of HTTP or of the cache."""
 
 import hashlib
-import secrets
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Generic, TypeVar
@@ -12,6 +11,7 @@ from pydantic import BaseModel, Field
 
 from ambitengine.analysis.shards import Partial, Sharded
 from ambitengine.analysis.simulation import run_with_progress
+from ambitengine.sampling.streams import given_or_drawn
 from ambitengine.schema import Schema
 from ambitengine.version import VERSION
 from service.formats import Content, Format, write_json
@@ -99,7 +99,7 @@ class Operation(Generic[RequestT, ReplyT]):
         """`request` itself if it fixes its reply, or else a copy with a fresh seed."""
         if getattr(request, "seed", 0) is not None:
             return request
-        return request.model_copy(update={"seed": secrets.randbelow(2**53)})
+        return request.model_copy(update={"seed": given_or_drawn(None)})
 
     def key(self, request: RequestT, format: Format) -> str:
         """The same for all spellings of a request, and different whenever the reply's bytes may be."""

@@ -135,3 +135,9 @@ def test_ou_field_transform_matches_a_plain_double_integral(z):
     found = described.latent.log_laplace(np.array([points[:used]]), np.array([z[:used]]))
     expected = plain_transform(described, integrands, ([-30, -4, 0.5, 1], [0, 0.4, 1.2]), z)
     assert found.value[0, 0] == pytest.approx(expected, rel=1e-9)
+
+
+def test_a_gaussian_ou_field_is_lognormal_under_the_exp_link():
+    given = OU_FIELD | {"basis": of("gaussian", mean=0.2), "boundary_basis": of("gaussian")}
+    plain, linked = (moments(model(given | {"link": link}), [[1, 0.7]]) for link in ("identity", "exp"))
+    assert linked.mean == pytest.approx(np.exp(plain.mean + plain.variance / 2), rel=1e-9)

@@ -54,3 +54,11 @@ def test_integrals_over_many_short_ranges_miss_no_feature():
     spike = Table(x=(7.011, 7.012, 7.013), y=(0, 1000, 0))
     hidden = FunctionSum(terms=(spike, Bell(width=1e-4, scale=1e4), 1))
     assert integral(hidden, low, low + 0.1).sum() == pytest.approx(101 + np.sqrt(2 * np.pi), rel=1e-9)
+
+
+def test_a_seasonal_price_is_anchored_on_a_long_grid():
+    given = of("lss", basis=of("gaussian"), kernel=exponential(0.3), activity=DAY, link="exp", mean=50)
+    with Budget(seconds=1).applied():
+        level = model(given).level_on(Sites.grid(HOURS))
+    variance = 1 / 0.6 + 0.5 * (np.exp(2j * np.pi * HOURS / 24) / (0.6 + 2j * np.pi / 24)).real
+    np.testing.assert_allclose(level, np.log(50) - variance / 2, rtol=1e-9)

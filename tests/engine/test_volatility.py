@@ -8,7 +8,17 @@ from scipy import integrate, special, stats
 from ambitengine import Refusal, moments, plan, simulate
 from ambitengine.models.sites import Sites
 from ambitengine.models.target import Target
-from tests.support import GAUSSIAN, POISSON, assert_joint_law, assert_mean, assert_second_order, exponential, model, of
+from tests.support import (
+    GAMMA,
+    GAUSSIAN,
+    POISSON,
+    assert_joint_law,
+    assert_mean,
+    assert_second_order,
+    exponential,
+    model,
+    of,
+)
 
 # Mean 1, and covariance e^{−|h|/2}/2.
 GAMMA_TRAWL = of("trawl", basis=of("gamma", shape=1, rate=2), trawl=exponential(0.5))
@@ -266,3 +276,17 @@ def test_a_stated_tolerance_lifts_the_cap_on_the_volatility_grid():
     grid = {"t": {"step": 1, "count": 100}}
     assert "fourth moments" in plan(model(ou(fast)), grid=grid).notes[0]
     assert not plan(model(ou(fast)), grid=grid, tolerance=1e-3).notes
+
+
+@pytest.mark.parametrize(
+    ("variance", "bounded"),
+    [
+        (of("random_constant", basis=of("gaussian", mean=0.5, variance=0)), True),
+        (of("lss", basis=GAMMA, kernel=of("exponential", rate=1, scale=-1), link="exp"), True),
+        (of("lss", basis=GAMMA, kernel=exponential(1)), False),
+    ],
+)
+def test_only_an_unbounded_amplitude_is_said_to_make_jumps_too_heavy(variance, bounded):
+    given = of("lss", basis=of("nig", alpha=5, delta=1), kernel=exponential(1), link="exp")
+    found = moments(model(given | {"volatility": {"variance": variance}}), [1])
+    assert any("too heavy" in note for note in found.notes) != bounded

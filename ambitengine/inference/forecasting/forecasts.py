@@ -1,7 +1,6 @@
 """From data and horizons to the best way of forecasting, and back to the caller's layout."""
 
 import math
-import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -18,7 +17,7 @@ from ambitengine.models import Cox, RoughBergomi
 from ambitengine.models.base import LinkedModel, Model
 from ambitengine.models.integral import Zero
 from ambitengine.models.sites import LARGEST_COORDINATE, even_step
-from ambitengine.sampling.streams import draw_paths, one_blas_thread
+from ambitengine.sampling.streams import draw_paths, given_or_drawn, one_blas_thread, require_whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +50,7 @@ def forecast(
     seed: int | None = None,
 ) -> Forecast:
     """The output's law at times `horizons` after the data's last entry, given the data."""
-    seed = secrets.randbelow(2**53) if seed is None else seed
+    seed = given_or_drawn(seed)
     ahead, levels = _checked(horizons, probabilities, paths, seed)
     with one_blas_thread(), np.errstate(all="ignore"):
         table = _Table(model, data, ahead)
@@ -106,9 +105,7 @@ def _checked(
         raise Refusal(f"a horizon must lie between 0 and {LARGEST_COORDINATE:g}", f"/horizons/{wrong[0]}")
     if len(wrong := np.flatnonzero(~((levels > 0) & (levels < 1)))):
         raise Refusal("a probability must lie strictly between 0 and 1", f"/probabilities/{wrong[0]}")
-    for name, value in (("paths", paths), ("seed", seed)):
-        if not 0 <= value < 2**53:
-            raise Refusal(f"{name} must be a whole number from 0 to 2^53 − 1", f"/{name}")
+    require_whole(0, paths=paths, seed=seed)
     return ahead, levels
 
 

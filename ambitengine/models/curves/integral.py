@@ -52,6 +52,7 @@ class CurveIntegral(CurveLaw):
             self.stationary_axes,
             self.kinks,
             1e-11,
+            self.frequencies,
         )
 
     def site_overlap(self, sites: Sites, first: Array, second: Array) -> Array:

@@ -126,6 +126,10 @@ class CurveLaw(SectionedIntegral):
         return self.start
 
     @property
+    def frequencies(self) -> frozenset[float]:
+        return self.activity.frequencies
+
+    @property
     def kinks(self) -> Array:
         return time_kinks([self.time_kernel], self.activity, self.start)
 

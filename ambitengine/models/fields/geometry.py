@@ -52,6 +52,10 @@ class FieldGeometry(SectionedIntegral):
         return frozenset(range(self.activity.constant is None, self.shape.dimension + 1))
 
     @property
+    def frequencies(self) -> frozenset[float]:
+        return self.activity.frequencies
+
+    @property
     def kinks(self) -> Array:
         depth = self.shape.last_lag
         kinks = time_kinks(self.shape.lagged, self.activity, -math.inf)

@@ -164,7 +164,7 @@ class Modulated(Latent):
             )
             rises, falls = np.split(signs, 2)
             explodes = (rises & basis.has_upward_jumps) | (falls & basis.has_downward_jumps)
-            if (explodes | ~(rises | falls)).all() and len(self.terms) == 1:
+            if (explodes | ~(rises | falls)).all() and len(self.terms) == 1 and not self.modulator.is_bounded(groups):
                 return Estimate.of(np.zeros(explodes.shape)).replaced(explodes, np.inf)
         raise NoFormula(
             "an amplitude volatility has a Laplace transform in closed form only on a centred Gaussian basis"

@@ -58,6 +58,14 @@ class Modulator:
     def linked(self) -> LinkedModel | None:
         return self.model if isinstance(self.model, LinkedModel) else None
 
+    def is_bounded(self, groups: Array) -> bool:
+        """Whether V is certain up to the modulated model's last point, or can never pass its level."""
+        if (linked := self.linked) is None:
+            return False
+        last = np.maximum(groups.max(axis=(0, 1))[list(self.axes)], self.lowest)
+        falls = linked.link != "square" and linked.latent.support.nonpositive
+        return falls or linked.latent.typical_variance(Sites.grid(*last[:, None])) == 0
+
     def mean(self, points: Array, power: float = 1) -> Array:
         """E V^power at (B, D) points; NaN if it is infinite. Raises NoFormula."""
         with self.blamed():
