@@ -1,7 +1,7 @@
 """Ambit fields and other Lévy-driven random fields: their paths, moments, laws, prices and risk.
 
-The public names are these, and the classes that `ambitengine.bases`, `ambitengine.functions` and
-`ambitengine.models` export for describing a model. Everything else may change.
+The public names are these, and those that `ambitengine.bases`, `ambitengine.functions` and `ambitengine.models`
+export for describing a model. Everything else may change.
 """
 
 from ambitengine import bases, functions, models

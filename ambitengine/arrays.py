@@ -1,4 +1,4 @@
-"""Names for the array types of the engine."""
+"""Names for the array types of the engine, and what numpy lacks."""
 
 from typing import Any, TypeAlias
 
@@ -13,3 +13,13 @@ Rng: TypeAlias = np.random.Generator
 # glibc hands freed memory back at once, and faults it in again, until it has seen a larger block freed; 32 MiB is the
 # largest that counts. That would take half the time of work on arrays that fit in the cache.
 np.empty(2**25 - 2**16, np.uint8)
+
+
+def distinct_rows(table: Array) -> tuple[Array, Array]:
+    """An index for each distinct row, and which of those each row equals. Much faster than `np.unique` on an axis."""
+    order = np.lexsort(table.T[::-1])
+    ordered, index = table[order], np.empty(len(table), np.intp)
+    is_new = np.ones(len(table), bool)
+    is_new[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
+    index[order] = np.cumsum(is_new) - 1
+    return order[is_new], index

@@ -1,6 +1,6 @@
 """Lévy bases: the noise that every model integrates."""
 
-from ambitengine.bases.base import Basis, ExponentialRange, Jumps, Support
+from ambitengine.bases.base import Basis
 from ambitengine.bases.composite import AnyBasis, BasisSum, Esscher, Subordinated
 from ambitengine.bases.continuous import Gamma, Gaussian, InverseGaussian, NormalInverseGaussian
 from ambitengine.bases.counting import CompoundPoisson, NegativeBinomial, Poisson, Skellam
@@ -16,12 +16,10 @@ __all__ = [
     "DiscreteJumps",
     "Esscher",
     "ExponentialJumps",
-    "ExponentialRange",
     "Gamma",
     "Gaussian",
     "GeneralizedInverseGaussian",
     "InverseGaussian",
-    "Jumps",
     "NegativeBinomial",
     "NormalInverseGaussian",
     "NormalJumps",
@@ -30,5 +28,4 @@ __all__ = [
     "Stable",
     "StudentT",
     "Subordinated",
-    "Support",
 ]

@@ -11,7 +11,7 @@ from ambitengine.bases.base import Jumps
 
 RARE = 1.0
 """Below this many events a cell, scattering the events is quicker than visiting the cells."""
-SMALL_SHAPE = 0.01
+SMALL_SHAPE = 0.05
 LOG_UNDERFLOW = 745.0
 _LOG_ROUNDING = 37.0
 _NORMAL_COUNTS = 1e8

@@ -1,8 +1,7 @@
 """Functions of one argument: the shapes of kernels, ambit sets, seasons and levels."""
 
-from ambitengine.functions.asymptote import FLAT, VANISHING, Asymptote, End
 from ambitengine.functions.base import Function
-from ambitengine.functions.composite import ONE, ZERO, AnyFunction, FunctionProduct, FunctionSum, Table
+from ambitengine.functions.composite import AnyFunction, FunctionProduct, FunctionSum, Table
 from ambitengine.functions.shapes import (
     Bell,
     Constant,
@@ -17,16 +16,10 @@ from ambitengine.functions.shapes import (
 )
 
 __all__ = [
-    "FLAT",
-    "ONE",
-    "VANISHING",
-    "ZERO",
     "AnyFunction",
-    "Asymptote",
     "Bell",
     "Constant",
     "Cosine",
-    "End",
     "Exponential",
     "Function",
     "FunctionProduct",

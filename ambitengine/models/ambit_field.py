@@ -6,7 +6,8 @@ from typing import ClassVar, Literal
 
 from ambitengine.bases import AnyBasis
 from ambitengine.errors import nested
-from ambitengine.functions import ONE, AnyFunction
+from ambitengine.functions import AnyFunction
+from ambitengine.functions.composite import ONE
 from ambitengine.models.fields.integral import FieldIntegral
 from ambitengine.models.fields.shape import Shape
 from ambitengine.models.modulated import Drift, ModulatedModel

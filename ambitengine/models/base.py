@@ -9,10 +9,11 @@ from typing import ClassVar, Self
 import numpy as np
 from pydantic import model_validator
 
-from ambitengine.arrays import Array
-from ambitengine.bases import Support
+from ambitengine.arrays import Array, distinct_rows
+from ambitengine.bases.base import Support
 from ambitengine.errors import NoFormula, Refusal
-from ambitengine.functions import ZERO, AnyFunction
+from ambitengine.functions import AnyFunction
+from ambitengine.functions.composite import ZERO
 from ambitengine.models.latent import Latent
 from ambitengine.models.links import Link, linked_cumulants
 from ambitengine.models.sites import Sites
@@ -195,9 +196,9 @@ class LinkedModel(Model):
         if self.mean is None:
             return Estimate.of(self.level.finite_at(argument, "/model/level"))
         varying = points * [axis not in self.latent.stationary_axes for axis in range(points.shape[1])]
-        _, chosen, index = np.unique(varying, axis=0, return_index=True, return_inverse=True)
-        variance = self._unlevelled_variance(points[chosen])[index.ravel()] if self.link == "square" else None
-        return self._anchored(argument, self._unlevelled_mean(points[chosen])[index.ravel()], variance)
+        chosen, index = distinct_rows(varying)
+        variance = self._unlevelled_variance(points[chosen])[index] if self.link == "square" else None
+        return self._anchored(argument, self._unlevelled_mean(points[chosen])[index], variance)
 
     def level_on(self, sites: Sites) -> Array:
         """The same at sites, shaped to broadcast to them."""

@@ -13,7 +13,7 @@ from ambitengine.arrays import Array
 from ambitengine.bases import AnyBasis
 from ambitengine.errors import Refusal
 from ambitengine.models.base import LinkedModel
-from ambitengine.models.fields.audit import SiteAudit, site_masses
+from ambitengine.models.fields.audit import SiteAudit
 from ambitengine.models.fields.funnel import Funnel
 from ambitengine.models.fields.gridded import GridPlan
 from ambitengine.models.fields.integral import MOST_SITES_ONE_BY_ONE, FieldIntegral
@@ -25,7 +25,7 @@ from ambitengine.models.sites import Sites
 from ambitengine.models.target import Resolution, Target
 from ambitengine.sampling.convolution import HEAVIEST_TAIL
 from ambitengine.sampling.sampler import Mapped, Option, Sampler
-from ambitengine.sampling.scheme import Noise, Scheme
+from ambitengine.sampling.scheme import Noise, Scheme, site_masses
 from ambitengine.sampling.stencils import StencilScheme
 from ambitengine.schema import Positive
 

@@ -10,7 +10,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ambitengine import budget
 from ambitengine.arrays import Array
-from ambitengine.functions import ONE, Function
+from ambitengine.functions import Function
+from ambitengine.functions.composite import ONE
 from ambitengine.functions.measures import knots_within
 from ambitengine.models.existence import Extremity
 from ambitengine.models.integral import Functional, Zero

@@ -12,7 +12,8 @@ from pydantic import model_validator
 
 from ambitengine import budget
 from ambitengine.arrays import Array, Rng
-from ambitengine.bases import Poisson, Support
+from ambitengine.bases import Poisson
+from ambitengine.bases.base import Support
 from ambitengine.errors import NoFormula, Refusal, nested
 from ambitengine.models.base import Model
 from ambitengine.models.cells.integrals import CellIntegrals, covariance_matrix, sum_cells

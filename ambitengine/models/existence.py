@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from ambitengine.bases import Basis
 from ambitengine.errors import Refusal
-from ambitengine.functions import Asymptote, End
+from ambitengine.functions.asymptote import Asymptote, End
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,8 @@ from typing import ClassVar, Literal
 
 from ambitengine.arrays import Array
 from ambitengine.bases import AnyBasis
-from ambitengine.functions import ONE, ZERO, AnyFunction
+from ambitengine.functions import AnyFunction
+from ambitengine.functions.composite import ONE, ZERO
 from ambitengine.models.curves.half_plane import HalfPlaneModel
 from ambitengine.models.curves.integral import CurveIntegral
 from ambitengine.models.curves.loading import Loading

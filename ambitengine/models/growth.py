@@ -9,9 +9,12 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from ambitengine.arrays import Array
-from ambitengine.bases import AnyBasis, Support
+from ambitengine.bases import AnyBasis
+from ambitengine.bases.base import Support
 from ambitengine.errors import Refusal
-from ambitengine.functions import ONE, ZERO, AnyFunction, Asymptote, Constant, FunctionProduct
+from ambitengine.functions import AnyFunction, Constant, FunctionProduct
+from ambitengine.functions.asymptote import Asymptote
+from ambitengine.functions.composite import ONE, ZERO
 from ambitengine.functions.measures import integral
 from ambitengine.models.base import LinkedModel
 from ambitengine.models.circle.arcs import TURN, rounding, wrapped

@@ -9,8 +9,9 @@ from functools import cached_property, partial
 import numpy as np
 
 from ambitengine import budget
-from ambitengine.arrays import Array
-from ambitengine.bases import Basis, Support
+from ambitengine.arrays import Array, distinct_rows
+from ambitengine.bases import Basis
+from ambitengine.bases.base import Support
 from ambitengine.errors import Refusal
 from ambitengine.models.existence import Extremity, require_integrable, shaping_powers
 from ambitengine.models.latent import Latent, variance_shares
@@ -21,13 +22,14 @@ from ambitengine.numerics.estimate import Estimate
 from ambitengine.numerics.interpolation import at_many
 from ambitengine.numerics.quadrature import TOLERANCE
 from ambitengine.sampling.gaussian import Circulant, Factored, embed
-from ambitengine.sampling.sampler import Mapped, Option, Sampler, Summed, cheapest, refine
-from ambitengine.sampling.scheme import Driven, PairedScheme, Scheme
+from ambitengine.sampling.sampler import Mapped, Option, Sampler, Summed, cheapest, refine, shifted
+from ambitengine.sampling.scheme import Driven, PairedScheme, Scheme, site_masses
 
 Functional = Callable[[Array], Array]
 """The (P, N) integrands of P points at N nodes → (Q, N) values, which are 0 where all the integrands are."""
 
 LARGEST_COUNT = 2.0**53
+_PAIRS_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True)
@@ -198,8 +200,8 @@ class Integral(Latent):
             pairs = np.concatenate([earlier, later], axis=1)
             # Pairs that differ only by rounding are one.
             rounded = (pairs / np.abs(pairs).max(axis=0).clip(1e-300)).round(12)
-            _, chosen, index = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
-            return self.overlap(earlier[chosen], later[chosen])[index.ravel()]
+            chosen, index = distinct_rows(rounded)
+            return self.overlap(earlier[chosen], later[chosen])[index]
         [times], [step] = sites.coordinates, sites.steps
         if self.stationary_axes and step is not None:
             return self.lag_overlap([step], (int((second - first).max()) + 1,))[second - first]
@@ -248,11 +250,12 @@ class Integral(Latent):
             scheme.error = math.nan
             return scheme
         first, second = sites.audited_pairs()
-        wanted = self.site_overlap(sites, first, second)
+        wanted, batch = self.site_overlap(sites, first, second), max(sites.size, _PAIRS_AT_ONCE)
 
         def audited(precision: float) -> Scheme:
             scheme = build(precision)
-            gap = float(np.abs(scheme.covariance(first, second) - wanted).max())
+            parts = (slice(start, start + batch) for start in range(0, len(first), batch))
+            gap = float(np.max([np.abs(scheme.covariance(first[at], second[at]) - wanted[at]).max() for at in parts]))
             scheme.error = gap / float(wanted.max()) if wanted.max() > 0 else 0.0
             return scheme
 
@@ -306,11 +309,20 @@ class Integral(Latent):
         if scheme is None:
             return None
         sampler = Driven(scheme, self.basis)
-        if scheme.keeps_mean or scheme.exact or not self._mean_dwarfs_spread(sites):
+        if not (
+            self.misses_mean(scheme) or (not (scheme.keeps_mean or scheme.exact) and self._mean_dwarfs_spread(sites))
+        ):
             return sampler
-        own = scheme.combine(lambda index: np.full((1, *scheme.cells[index].shape), scheme.cells[index].measure), 1)
-        shift = self.basis.cumulant(1) * (np.broadcast_to(self.power_integral(sites, 1), sites.shape).ravel() - own[0])
-        return Mapped(sampler, lambda values: np.add(values, shift, out=values), sites.size)
+        return shifted(sampler, self.mean_gap(scheme, sites))
+
+    def misses_mean(self, scheme: Scheme) -> bool:
+        """Whether the scheme's mean can be off by more than its tolerance."""
+        return False
+
+    def mean_gap(self, scheme: Scheme, sites: Sites) -> Array:
+        """The mean at each site, less the scheme's."""
+        wanted = np.broadcast_to(self.power_integral(sites, 1), sites.shape).ravel()
+        return self.basis.cumulant(1) * (wanted - site_masses(scheme))
 
     def _mean_dwarfs_spread(self, sites: Sites) -> bool:
         """Then a small relative error of the mean is many deviations, and a shift takes no value across 0."""
@@ -323,12 +335,9 @@ class Integral(Latent):
         mean, variance = self.basis.gaussian_moments or (0.0, 0.0)
 
         def finished(centred: Sampler) -> Sampler:
-            shift = np.broadcast_to(mean * self.power_integral(sites, 1), sites.shape).reshape(-1) if mean else None
-            return (
-                centred
-                if shift is None
-                else Mapped(centred, lambda values: np.add(values, shift, out=values), sites.size)
-            )
+            if not mean:
+                return centred
+            return shifted(centred, np.broadcast_to(mean * self.power_integral(sites, 1), sites.shape).reshape(-1))
 
         if variance == 0:
             yield Option(lambda: finished(Zero(sites.size)), 0.0, exact=True)

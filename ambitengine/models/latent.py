@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ambitengine.arrays import Array
-from ambitengine.bases import Support
+from ambitengine.bases.base import Support
 from ambitengine.errors import NoFormula
 from ambitengine.models.sites import Sites
 from ambitengine.models.target import Target

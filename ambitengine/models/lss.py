@@ -8,7 +8,8 @@ from typing import Literal
 import numpy as np
 
 from ambitengine.bases import AnyBasis
-from ambitengine.functions import ONE, AnyFunction
+from ambitengine.functions import AnyFunction
+from ambitengine.functions.composite import ONE
 from ambitengine.models.causal import CausalIntegral
 from ambitengine.models.curves.integral import CurveIntegral
 from ambitengine.models.curves.loading import Loading

@@ -9,7 +9,8 @@ from typing import ClassVar, Literal, Self
 from pydantic import model_validator
 
 from ambitengine.errors import Refusal, nested
-from ambitengine.functions import ONE, AnyFunction
+from ambitengine.functions import AnyFunction
+from ambitengine.functions.composite import ONE
 from ambitengine.models.base import LinkedModel, Model
 from ambitengine.models.latent import Latent, LatentSum
 from ambitengine.models.nesting import InnerModel, Source

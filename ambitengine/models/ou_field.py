@@ -4,7 +4,8 @@ from functools import cached_property
 from typing import Literal
 
 from ambitengine.bases import AnyBasis
-from ambitengine.functions import ONE, Exponential
+from ambitengine.functions import Exponential
+from ambitengine.functions.composite import ONE
 from ambitengine.models.curves.half_plane import HalfPlaneModel
 from ambitengine.models.curves.ornstein_uhlenbeck import Boundary, BoundaryIntegral, Interior, InteriorIntegral
 from ambitengine.models.latent import LatentSum

@@ -9,7 +9,8 @@ import numpy as np
 from pydantic import model_validator
 
 from ambitengine.arrays import Array
-from ambitengine.bases import Gaussian, Support
+from ambitengine.bases import Gaussian
+from ambitengine.bases.base import Support
 from ambitengine.errors import NoFormula, Refusal
 from ambitengine.functions import AnyFunction
 from ambitengine.models.base import Model

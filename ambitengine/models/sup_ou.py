@@ -13,7 +13,8 @@ from scipy import special
 from ambitengine.arrays import Array
 from ambitengine.bases import AnyBasis
 from ambitengine.errors import Refusal
-from ambitengine.functions import FLAT, Asymptote, Exponential
+from ambitengine.functions import Exponential
+from ambitengine.functions.asymptote import FLAT, Asymptote
 from ambitengine.models.base import LinkedModel
 from ambitengine.models.causal import CausalIntegral
 from ambitengine.models.existence import Extremity

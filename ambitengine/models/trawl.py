@@ -6,7 +6,8 @@ from typing import Literal
 
 from ambitengine.bases import AnyBasis
 from ambitengine.errors import Refusal
-from ambitengine.functions import ONE, AnyFunction
+from ambitengine.functions import AnyFunction
+from ambitengine.functions.composite import ONE
 from ambitengine.models.causal import CausalIntegral
 from ambitengine.models.modulated import ModulatedModel
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ambitengine import budget
 from ambitengine.arrays import Array, Rng
-from ambitengine.bases import Jumps
+from ambitengine.bases.base import Jumps
 from ambitengine.sampling.ranges import add_to_ranges
 from ambitengine.sampling.sampler import Sampler
 
@@ -60,7 +60,8 @@ class Lifetimes(Sampler):
 
     def draw(self, rng: Rng, paths: int) -> Array:
         values = np.empty((paths, self.count))
-        rows = max(1, int(_WORK_PER_TILE / self.work))
+        # Long tiles suit threads and short ones the cache, so only a long block has long tiles.
+        rows = max(1, int(max(_WORK_PER_TILE / self.work, min(4 * _WORK_PER_TILE / self.work, paths / 16))))
         for first in range(0, paths, rows):
             self._fill(rng, values[first : first + rows])
         return values
@@ -68,7 +69,7 @@ class Lifetimes(Sampler):
     def _fill(self, rng: Rng, values: Array) -> None:
         """Tile by tile, so that the jumps in hand stay in the cache. A place in a tile is step·paths + path."""
         paths = len(values)
-        tile = max(1, int(self.count * max(_WORK_PER_TILE, 2 * self.at_start) / self.work))
+        tile = max(1, int(self.count * max(_WORK_PER_TILE * paths, 2 * self.at_start) / self.work))
         carried = self._jumps(rng, self.residual, self.at_start, 1, paths)
         for step in range(0, self.count, tile):
             budget.checkpoint()

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
+import numpy as np
+
 from ambitengine import budget
 from ambitengine.arrays import Array, Rng
 
@@ -31,6 +33,8 @@ class Planned:
 
 
 class Sampler(Planned, ABC):
+    gains_from_threads = True
+
     @abstractmethod
     def draw(self, rng: Rng, paths: int) -> Array:
         """A new (paths, sites) array. It is called from several threads at once, so it changes nothing in `self`."""
@@ -43,10 +47,14 @@ class Mapped(Sampler):
         self.inner, self.transform = inner, transform
         self.method, self.exact, self.error, self.notes = inner.method, inner.exact, inner.error, inner.notes
         self.seconds, self.floats = inner.seconds + 3e-9 * size, inner.floats + size
-        self.block_seconds = inner.block_seconds
+        self.block_seconds, self.gains_from_threads = inner.block_seconds, inner.gains_from_threads
 
     def draw(self, rng: Rng, paths: int) -> Array:
         return self.transform(self.inner.draw(rng, paths))
+
+
+def shifted(sampler: Sampler, shift: Array) -> Sampler:
+    return Mapped(sampler, lambda values: np.add(values, shift, out=values), len(shift))
 
 
 class Summed(Sampler):

@@ -48,6 +48,12 @@ class Scheme(Planned, ABC):
         """The (paths, sites) values. It asks for each batch once, in order."""
 
 
+def site_masses(scheme: Scheme) -> Array:
+    """Σ measure·integrand at each site."""
+    cells = scheme.cells
+    return scheme.combine(lambda index: np.full((1, *cells[index].shape), cells[index].measure), 1)[0]
+
+
 class PairedScheme(Scheme):
     """A scheme whose error is found by asking it for covariances."""
 

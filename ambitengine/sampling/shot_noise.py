@@ -7,7 +7,7 @@ import numpy as np
 
 from ambitengine import budget
 from ambitengine.arrays import Array, Rng
-from ambitengine.bases import Jumps
+from ambitengine.bases.base import Jumps
 from ambitengine.functions import Function
 from ambitengine.functions.measures import lag_ladder, lengths_of
 from ambitengine.numerics.panels import Columns

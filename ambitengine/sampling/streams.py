@@ -27,7 +27,9 @@ _FIRST_BLOCK_SECONDS = 2e-3
 _BLOCKS_OF_A_SIZE = 4
 _FULL_BLOCK_SECONDS = 0.12
 _LONGEST_BLOCK_SECONDS = 0.5
-_FULL_BLOCK_FLOATS = 2**19
+_FULL_BLOCK_FLOATS = 2**22
+"""On smaller arrays, threads spend their time handing over the interpreter's lock."""
+_LEAST_THREADED_SECONDS = 0.02
 _FULL_BLOCK_PATHS = 2**14
 
 
@@ -105,7 +107,9 @@ def map_blocks(
         return min(paths, row + block.paths), reduce(max(row, 0), values[max(-row, 0) : paths - row])
 
     threads = min(limits.threads or cores(), paths, limits.memory / 8 // max(block_floats, 1))
-    threads = int(threads) if sampler.seconds * paths > 4 * _FIRST_BLOCK_SECONDS and threads > 1 else 1
+    threads = (
+        max(1, int(threads)) if sampler.gains_from_threads and sampler.seconds * paths > _LEAST_THREADED_SECONDS else 1
+    )
     with one_blas_thread():
         for done, result in _in_order(run, blocks.covering(first_path, paths), threads):
             if limits.on_progress:
@@ -156,12 +160,17 @@ class _BlasLimit:
     caller need not be the last to leave, so a thread of its own does both."""
 
     def __init__(self) -> None:
-        self.lock, self.users = threading.Lock(), 0
+        self.users = 0
+        self.renew()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self.renew)
+
+    def renew(self) -> None:
+        self.lock, self.holder = threading.Lock(), ThreadPoolExecutor(1, "blas-limit")
 
     def join(self) -> None:
         with self.lock:
             if not self.users:
-                self.holder = ThreadPoolExecutor(1, "blas-limit")
                 self.limiter = self.holder.submit(lambda: _blas().limit(limits=1).__enter__()).result()
             self.users += 1
 
@@ -171,8 +180,7 @@ class _BlasLimit:
             if not self.users:
                 # A RuntimeError says that the interpreter is shutting down, when there is nothing left to restore.
                 with suppress(RuntimeError):
-                    self.holder.submit(self.limiter.__exit__, None, None, None)
-                self.holder.shutdown()
+                    self.holder.submit(self.limiter.__exit__, None, None, None).result()
 
 
 _blas_limit = _BlasLimit()

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ambitengine.arrays import Array
-from ambitengine.functions import ONE, Function
+from ambitengine.functions import Function
+from ambitengine.functions.composite import ONE
 from ambitengine.functions.measures import reach
 
 

@@ -9,6 +9,7 @@ from pydantic import TypeAdapter, ValidationError
 from scipy import special, stats
 
 from ambitengine import bases as b
+from ambitengine.bases.base import Support
 
 ADAPTER = TypeAdapter(b.AnyBasis)
 GAMMA = b.Gamma(shape=2, rate=3)
@@ -53,7 +54,7 @@ def steps(*values):
     ],
 )
 def test_support(basis, nonnegative, nonpositive, span):
-    assert basis.support == b.Support(nonnegative, nonpositive, span)
+    assert basis.support == Support(nonnegative, nonpositive, span)
 
 
 @pytest.mark.parametrize(

@@ -7,12 +7,13 @@ import ambitengine as ae
 from ambitengine.analysis.scaling import scaling
 from ambitengine.analysis.simulation import plan
 from ambitengine.models import Cascade
-from ambitengine.models.fields.audit import SiteAudit, site_masses
+from ambitengine.models.fields.audit import SiteAudit
 from ambitengine.models.fields.gridded import GridPlan
 from ambitengine.models.fields.staircase import Staircases
 from ambitengine.models.fields.sweep import Sweep
 from ambitengine.models.sites import Sites
 from ambitengine.models.target import Target
+from ambitengine.sampling.scheme import site_masses
 
 NIG = {"type": "nig", "alpha": 9, "beta": -1, "delta": 12}
 STABLE = {"type": "stable", "alpha": 1.6, "beta": -1}

@@ -1,8 +1,11 @@
 """What every simulation promises: reproducibility, support, layout, and quick refusals."""
 
 import math
+import subprocess
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -235,3 +238,16 @@ def test_extreme_numbers_give_an_answer_or_a_refusal(data):
         return
     assert math.isfinite(law.error)
     assert np.isfinite(found.values).all()
+
+
+def test_a_forked_process_simulates_too():
+    script = """
+import multiprocessing
+from ambitengine import models, simulate
+def draw(seed):
+    return simulate(models.RandomConstant(basis={"type": "gaussian"}), points=[0], seed=seed).values.item()
+expected = draw(1)
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    assert pool.apply_async(draw, [1]).get(30) == expected
+"""
+    assert subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[2], timeout=60).returncode == 0

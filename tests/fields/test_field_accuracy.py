@@ -6,10 +6,11 @@ from scipy import integrate, special
 
 from ambitengine.analysis.simulation import plan
 from ambitengine.models import AmbitField
-from ambitengine.models.fields.audit import SiteAudit, site_masses
+from ambitengine.models.fields.audit import SiteAudit
 from ambitengine.models.fields.gridded import GridPlan
 from ambitengine.models.fields.sweep import Sweep
 from ambitengine.models.sites import Sites
+from ambitengine.sampling.scheme import site_masses
 
 GAMMA = {"type": "gamma", "shape": 4, "rate": 2}
 DECAY = {"type": "exponential", "rate": 1.3}

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from ambitengine.analysis.laws.linear import linear_law
-from ambitengine.bases import Support
+from ambitengine.bases.base import Support
 from ambitengine.errors import NoFormula
 from ambitengine.models.latent import Latent
 from ambitengine.numerics.estimate import Estimate

@@ -12,7 +12,7 @@ from ambitengine.analysis.laws.rules import Rule
 from ambitengine.analysis.laws.superposition import superposed_rule
 from ambitengine.arrays import Array
 from ambitengine.errors import NoFormula
-from ambitengine.functions import FLAT
+from ambitengine.functions.asymptote import FLAT
 from ambitengine.models.curves.law import CurveLaw
 from ambitengine.models.integral import Integral
 from ambitengine.models.sections import SectionedIntegral

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ambitengine.arrays import Array
+from ambitengine.arrays import Array, distinct_rows
 from ambitengine.errors import NoFormula
 from ambitengine.inference.fitting.groups import Groups
 from ambitengine.inference.fitting.matching import Design
-from ambitengine.inference.fitting.pairs import Pairs, SecondOrder, distinct_rows
+from ambitengine.inference.fitting.pairs import Pairs, SecondOrder
 from ambitengine.inference.fitting.sample import latent_of
 from ambitengine.inference.fitting.statistics import Transforms
 from ambitengine.models.base import Model

@@ -9,8 +9,8 @@ from itertools import product
 import numpy as np
 
 from ambitengine import budget
-from ambitengine.arrays import Array
-from ambitengine.inference.fitting.pairs import Pairs, distinct_rows, most_distinct_pairs, pair_seconds
+from ambitengine.arrays import Array, distinct_rows
+from ambitengine.inference.fitting.pairs import Pairs, most_distinct_pairs, pair_seconds
 from ambitengine.inference.fitting.sample import Sample, ladder
 from ambitengine.inference.fitting.search import Estimator, Unsuitable
 from ambitengine.models.base import Model

@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 
 from ambitengine import budget
-from ambitengine.arrays import Array
+from ambitengine.arrays import Array, distinct_rows
 from ambitengine.inference.fitting.sample import Sample, by_law, latent_of
 from ambitengine.models.base import Model
 from ambitengine.models.cox import Cox
@@ -26,12 +26,6 @@ def pair_seconds(model: Model) -> float:
 def most_distinct_pairs(sample: Sample) -> float:
     """About how many pairs a model is ever asked for: on one stationary axis, more lags are interpolated."""
     return 800 if sample.stationary and len(sample.axes) == 1 else math.inf
-
-
-def distinct_rows(keys: Array) -> tuple[Array, Array]:
-    """One index for each distinct row, and which of those each row equals."""
-    rows = np.ascontiguousarray(keys).view(f"V{keys.itemsize * keys.shape[1]}").ravel()
-    return np.unique(rows, return_index=True, return_inverse=True)[1:]
 
 
 def unit_rule(order: int) -> tuple[Array, Array]:

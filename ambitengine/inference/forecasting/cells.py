@@ -8,7 +8,7 @@ import numpy as np
 
 from ambitengine import budget
 from ambitengine.arrays import Array
-from ambitengine.bases import Support
+from ambitengine.bases.base import Support
 from ambitengine.errors import NoFormula
 from ambitengine.models import Cox
 from ambitengine.models.base import LinkedModel

@@ -10,7 +10,7 @@ from ambitengine import budget
 from ambitengine.arrays import Array
 from ambitengine.bases import Gaussian
 from ambitengine.errors import Refusal
-from ambitengine.functions import ONE
+from ambitengine.functions.composite import ONE
 from ambitengine.inference.forecasting.cohorts import (
     CELL_SECONDS,
     Cohorts,

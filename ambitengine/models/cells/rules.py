@@ -14,7 +14,7 @@ from numpy.polynomial import chebyshev
 from scipy.sparse import block_diag, csr_array
 
 from ambitengine import budget
-from ambitengine.arrays import Array
+from ambitengine.arrays import Array, distinct_rows
 from ambitengine.numerics.quadrature import gauss_legendre
 
 _MOST_PANELS = 400
@@ -139,7 +139,7 @@ class AxisRule:
         first, second = np.sort(cells, axis=0) if even else cells
         rows = np.column_stack([edges[first], widths[first], edges[second] - edges[first], widths[second]])
         keys = (rows[:, 1:] / widths.min()).round(9) if pieces is None else np.column_stack([first, second])
-        _, chosen, index = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        chosen, index = distinct_rows(keys)
         self.index, self.cells = index.ravel(), (first[chosen], second[chosen])
         """The row of the weights that each given pair has, and the cells of each row."""
         budget.require("the integrals over pairs of cells", seconds=1e-3 * len(chosen))

@@ -9,9 +9,10 @@ import numpy as np
 
 from ambitengine import budget
 from ambitengine.arrays import Array
-from ambitengine.bases import Support
+from ambitengine.bases.base import Support
 from ambitengine.errors import Refusal
-from ambitengine.functions import ZERO, Function
+from ambitengine.functions import Function
+from ambitengine.functions.composite import ZERO
 from ambitengine.functions.measures import knots_within
 from ambitengine.models.circle.arcs import Across, Arcs, distance, wrapped
 from ambitengine.models.circle.around import Circles

@@ -8,7 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ambitengine.arrays import Array
-from ambitengine.bases import Support
+from ambitengine.bases.base import Support
 from ambitengine.models.circle.geometry import CircleGeometry
 from ambitengine.models.circle.terms import HUGE
 from ambitengine.models.existence import Extremity

@@ -9,7 +9,7 @@ from scipy.sparse import csc_array, csr_array, hstack
 
 from ambitengine import budget
 from ambitengine.arrays import Array, Rng
-from ambitengine.bases import Jumps
+from ambitengine.bases.base import Jumps
 from ambitengine.models.circle.arcs import TURN, Arcs, distance, wrapped
 from ambitengine.models.circle.monotone import Stretches, sample_points
 from ambitengine.models.circle.slabs import FINEST, GOLDEN, Seen, Slabs

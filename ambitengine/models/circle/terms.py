@@ -10,7 +10,9 @@ from pydantic import Field, model_validator
 
 from ambitengine.arrays import Array
 from ambitengine.errors import Refusal
-from ambitengine.functions import FLAT, ONE, ZERO, AnyFunction, Asymptote, Constant, Function
+from ambitengine.functions import AnyFunction, Constant, Function
+from ambitengine.functions.asymptote import FLAT, Asymptote
+from ambitengine.functions.composite import ONE, ZERO
 from ambitengine.schema import Schema
 
 MAX_HARMONICS = 512

@@ -13,10 +13,12 @@ from typing import Self
 import numpy as np
 
 from ambitengine import budget
-from ambitengine.arrays import Array
-from ambitengine.functions import FLAT, ONE, Function
+from ambitengine.arrays import Array, distinct_rows
+from ambitengine.functions import Function
+from ambitengine.functions.asymptote import FLAT
+from ambitengine.functions.composite import ONE
 from ambitengine.models.causal import time_domain, time_kinks
-from ambitengine.models.curves.loading import Loading, Range, Strips, distinct_rows, range_product, with_breaks
+from ambitengine.models.curves.loading import Loading, Range, Strips, range_product, with_breaks
 from ambitengine.models.existence import Extremity
 from ambitengine.models.integral import Functional
 from ambitengine.models.sections import Instants, Section, SectionedIntegral
@@ -261,9 +263,9 @@ class CurveLaw(SectionedIntegral):
 
     def integrate(self, groups: Array, functional: Functional, tolerance: float = quadrature.TOLERANCE) -> Estimate:
         if self.stationary_axes and len(groups) > 1:
-            distinct, index = distinct_rows(self._centred(groups).reshape(len(groups), -1))
-            if len(distinct) < len(groups):
-                return self.integrate(distinct.reshape(-1, *groups.shape[1:]), functional, tolerance)[:, index]
+            chosen, index = distinct_rows(self._centred(groups).reshape(len(groups), -1))
+            if len(chosen) < len(groups):
+                return self.integrate(self._centred(groups[chosen]), functional, tolerance)[:, index]
         found = super().integrate(groups, functional, tolerance)
         if not self.factorises or not len(groups):
             return found if self.loading.is_flat else Estimate(found.value, found.error + _slack(found, tolerance))

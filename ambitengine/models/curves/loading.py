@@ -9,8 +9,10 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from ambitengine import budget
-from ambitengine.arrays import Array
-from ambitengine.functions import FLAT, ONE, Function
+from ambitengine.arrays import Array, distinct_rows
+from ambitengine.functions import Function
+from ambitengine.functions.asymptote import FLAT
+from ambitengine.functions.composite import ONE
 from ambitengine.functions.measures import domain_of, lengths_of
 from ambitengine.models.existence import Extremity
 from ambitengine.models.integral import Functional
@@ -107,7 +109,8 @@ class Loading:
         """(Q, B) integrals over ξ of a functional of the loadings at (B, P) maturities, times any `density` of ξ."""
         if self.is_flat and density is None:
             return Estimate.of(functional(self.at(x.T, np.zeros(1), np.zeros(1))) * self.extent)
-        distinct, index = (x[:1], np.zeros(len(x), np.intp)) if self.is_shared else distinct_rows(x)
+        chosen, index = distinct_rows(np.zeros((len(x), 1)) if self.is_shared else x)
+        distinct = x[chosen]
 
         def found(some: Array) -> Estimate:
             def integrand(group: Array, anchor: Array, offset: Array) -> Array:
@@ -168,15 +171,6 @@ class Loading:
 
 def with_breaks(domain: Domain, breaks: Array) -> Domain:
     return replace(domain, breaks=breaks if domain.breaks is None else np.concatenate([domain.breaks, breaks], axis=1))
-
-
-def distinct_rows(table: Array) -> tuple[Array, Array]:
-    """As `np.unique` along the first axis with its inverse, and much faster."""
-    order = np.lexsort(table.T)
-    ordered, index = table[order], np.empty(len(table), np.intp)
-    new = np.concatenate([[True], (ordered[1:] != ordered[:-1]).any(axis=1)])
-    index[order] = np.cumsum(new) - 1
-    return ordered[new], index
 
 
 def _gauss_strips(fine: Strips, power: float, order: int) -> Strips:

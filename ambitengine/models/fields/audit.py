@@ -13,7 +13,7 @@ from ambitengine.models.fields.geometry import FieldGeometry
 from ambitengine.models.fields.matching import Matching
 from ambitengine.models.sites import Sites
 from ambitengine.numerics.interpolation import at_many
-from ambitengine.sampling.scheme import PairedScheme, Scheme
+from ambitengine.sampling.scheme import PairedScheme
 from ambitengine.sampling.stencil_covariances import at_every_lag, at_every_site
 from ambitengine.sampling.stencils import StencilScheme
 
@@ -179,9 +179,3 @@ def needed_nodes(field: FieldGeometry, tolerance: float) -> float:
     dimension = field.shape.dimension
     nodes = (7.0, 40.0, 80.0)[dimension - 1] / tolerance
     return nodes / 5 if field.shape.half_width is None else nodes
-
-
-def site_masses(scheme: Scheme) -> Array:
-    """Σ measure·integrand at each site."""
-    cells = scheme.cells
-    return scheme.combine(lambda index: np.full((1, *cells[index].shape), cells[index].measure), 1)[0]

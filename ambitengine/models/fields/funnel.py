@@ -8,7 +8,8 @@ import numpy as np
 
 from ambitengine import budget
 from ambitengine.arrays import Array
-from ambitengine.functions import FLAT, VANISHING, Asymptote, End, Function
+from ambitengine.functions import Function
+from ambitengine.functions.asymptote import FLAT, VANISHING, Asymptote, End
 
 _KNOT_RATIO = 3.0
 _PAIRS_AT_ONCE = 2**14

@@ -8,8 +8,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from ambitengine import budget
-from ambitengine.arrays import Array
-from ambitengine.functions import ONE, Constant, Function, Linear
+from ambitengine.arrays import Array, distinct_rows
+from ambitengine.functions import Constant, Function, Linear
+from ambitengine.functions.composite import ONE
 from ambitengine.models.causal import time_domain, time_kinks
 from ambitengine.models.fields import cuts
 from ambitengine.models.fields.profile import Profile
@@ -260,7 +261,7 @@ class FieldGeometry(SectionedIntegral):
         columns = np.stack([starts, lags, apart], axis=1)
         # Lags that differ only in their last bits are one.
         keys = (columns.view(np.int64) + np.array([0, 64, 64])) >> np.array([0, 7, 7])
-        _, chosen, index = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        chosen, index = distinct_rows(keys)
         budget.require("the covariances", seconds=len(chosen) * self.pair_seconds * (1 if tolerance < 1e-8 else 0.2))
         groups = np.zeros((len(chosen), 2, self.shape.dimension + 1))
         groups[:, :, 0] = starts[chosen, None]

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from ambitengine.models.fields.audit import SiteAudit, site_masses
+from ambitengine.models.fields.audit import SiteAudit
 from ambitengine.models.fields.cloud import Cloud
 from ambitengine.models.fields.geometry import FieldGeometry
 from ambitengine.models.fields.gridded import GridPlan
@@ -17,8 +17,8 @@ from ambitengine.models.fields.sweep import Sweep
 from ambitengine.models.integral import Zero
 from ambitengine.models.sites import Sites
 from ambitengine.models.target import Resolution, Target
-from ambitengine.sampling.sampler import Mapped, Option, Sampler
-from ambitengine.sampling.scheme import Driven, Scheme
+from ambitengine.sampling.sampler import Option, Sampler
+from ambitengine.sampling.scheme import Scheme
 from ambitengine.sampling.stencils import Filtered
 
 MOST_SITES_ONE_BY_ONE = 2**12
@@ -51,15 +51,10 @@ class FieldIntegral(FieldGeometry):
             return self.fast_schemes(sites, target.tolerance, resolution)
         return super().scheme_options(sites, target, resolution)
 
-    def _driven(self, option: Option[Scheme], sites: Sites) -> Sampler | None:
-        """Schemes are scaled to ∫|f|. Where f takes both signs that is not the mean, so they are shifted too."""
-        sampler, (low, high), mean = super()._driven(option, sites), self.integrand_range, self.basis.cumulant(1)
-        if not (isinstance(sampler, Driven) and low < 0 < high and abs(mean) > 0 and 1 in self.powers):
-            return sampler
-        shift = mean * (
-            np.broadcast_to(self.power_integral(sites, 1), sites.shape).ravel() - site_masses(sampler.scheme)
-        )
-        return Mapped(sampler, lambda values: np.add(values, shift, out=values), sites.size)
+    def misses_mean(self, scheme: Scheme) -> bool:
+        """Schemes are scaled to ∫|f|, which is not the mean where f takes both signs."""
+        low, high = self.integrand_range
+        return low < 0 < high and abs(self.basis.cumulant(1)) > 0 and 1 in self.powers
 
     def fast_schemes(self, sites: Sites, tolerance: float, resolution: Resolution | None) -> Iterator[Option[Scheme]]:
         if gridded := sites.is_even and sites.size > 1:

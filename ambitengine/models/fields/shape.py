@@ -9,7 +9,9 @@ import numpy as np
 
 from ambitengine.arrays import Array
 from ambitengine.errors import Refusal
-from ambitengine.functions import FLAT, ONE, VANISHING, Asymptote, End, Function
+from ambitengine.functions import Function
+from ambitengine.functions.asymptote import FLAT, VANISHING, Asymptote, End
+from ambitengine.functions.composite import ONE
 from ambitengine.functions.measures import lag_ladder, lengths_of
 from ambitengine.models.existence import Extremity
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ambitengine.arrays import Array, Rng
-from ambitengine.bases import Jumps
+from ambitengine.bases.base import Jumps
 from ambitengine.models.fields.geometry import FieldGeometry
 from ambitengine.models.fields.neighbours import LEAF, PAIR_SECONDS, Neighbours
 from ambitengine.models.sites import Sites

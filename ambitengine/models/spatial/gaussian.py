@@ -8,7 +8,7 @@ import numpy as np
 
 from ambitengine import budget
 from ambitengine.arrays import Array, Rng
-from ambitengine.bases import Support
+from ambitengine.bases.base import Support
 from ambitengine.errors import Refusal
 from ambitengine.models.integral import Zero
 from ambitengine.models.latent import Latent
@@ -28,6 +28,7 @@ MODES_NOTE = (
     'are the model\'s, but the joint law is only close to it; the method "direct" is exact, at a cubic cost.'
 )
 
+_LEAST_THREADED_PATH_SECONDS = 3e-3
 _BELL_REACH = 7.2
 """A bell is below 1e-11 from this many of its widths on."""
 
@@ -43,6 +44,10 @@ class Drawn(Sampler):
     exact: bool = True
     error: float = 0.0
     notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        # Quick paths drawn one by one are all calls, which hold the interpreter's lock.
+        self.gains_from_threads = self.method == "cell_sums" or self.seconds > _LEAST_THREADED_PATH_SECONDS
 
     def draw(self, rng: Rng, paths: int) -> Array:
         return self.function(rng, paths)

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import special
 
 from ambitengine.arrays import Array
-from ambitengine.bases import Basis, Support
+from ambitengine.bases import Basis
+from ambitengine.bases.base import Support
 from ambitengine.errors import NoFormula
 from ambitengine.models.latent import Latent
 from ambitengine.models.sites import Sites

@@ -15,7 +15,7 @@ import numpy as np
 from ambitengine import budget
 from ambitengine.arrays import Array
 from ambitengine.errors import NoFormula
-from ambitengine.functions import ONE
+from ambitengine.functions.composite import ONE
 from ambitengine.models.causal import CausalIntegral
 from ambitengine.models.curves.law import CurveLaw
 from ambitengine.models.integral import monomials

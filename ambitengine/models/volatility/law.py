@@ -8,7 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ambitengine.arrays import Array
-from ambitengine.bases import Support
+from ambitengine.bases.base import Support
 from ambitengine.errors import NoFormula
 from ambitengine.models.curves.law import CurveLaw
 from ambitengine.models.integral import monomials, tidied
@@ -27,7 +27,7 @@ from ambitengine.models.volatility.sums import HeldSums
 from ambitengine.models.volatility.terms import LEBESGUE, Term, weights_at
 from ambitengine.numerics.combinatorics import Order
 from ambitengine.numerics.estimate import Estimate, total
-from ambitengine.sampling.sampler import ROUNDING, Sampler, cheapest
+from ambitengine.sampling.sampler import ROUNDING, Sampler, cheapest, shifted
 
 _ROUGHEST_FORMULA = 0.01
 _NO_VARIATION = 1e-14
@@ -214,7 +214,23 @@ class Modulated(Latent):
             sampler.notes += (
                 f"The volatility's grid is too coarse for it: fourth moments may be off by {mesh.error:.1g}.{remedy}",
             )
-        return sampler
+        return sampler if leverage else self._with_true_mean(sampler, sites)
+
+    def _with_true_mean(self, sampler: ModulatedSampler, sites: Sites) -> Sampler:
+        result: Sampler = sampler
+        for each in sampler.schemes:
+            if not each.term.integral.misses_mean(each.scheme):
+                continue
+            try:
+                last = sites.at(np.array([sites.size - 1]))[:, self.modulator.axes]
+                factor = self.modulator.mean(np.maximum(last, self.modulator.lowest), each.term.power(1))[0]
+            except NoFormula:
+                factor = math.nan
+            if self.modulator.is_stationary and math.isfinite(factor):
+                result = shifted(result, factor * each.term.integral.mean_gap(each.scheme, sites))
+            else:
+                result.notes += ("The kernel takes both signs, so the mean may be less accurate than the covariance.",)
+        return result
 
     def _assemble(self, sites: Sites, target: Target, mesh: Mesh, leverage: Leverage | None) -> ModulatedSampler:
         resolution, sensitivity = mesh.resolution(len(sites.coordinates)), self._sensitivity(mesh)

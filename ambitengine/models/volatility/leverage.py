@@ -13,7 +13,7 @@ import numpy as np
 
 from ambitengine import budget
 from ambitengine.arrays import Array, Rng
-from ambitengine.functions import ONE
+from ambitengine.functions.composite import ONE
 from ambitengine.models.base import LinkedModel, Model
 from ambitengine.models.causal import CausalIntegral
 from ambitengine.models.curves.ornstein_uhlenbeck import InteriorIntegral
