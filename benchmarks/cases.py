@@ -11,9 +11,11 @@ from models import (
     EXPONENTIAL,
     FAMILIES,
     FIELD,
+    GAMMA,
     GAMMA_TRAWL,
     GAUSSIAN,
     NIG,
+    OU_FIELD,
     POISSON,
     POWER_CURVE,
     ROUGH,
@@ -51,18 +53,35 @@ def price(model: dict[str, Any], contracts: list[dict[str, Any]], **more: Any) -
     return {"standard_error": found.prices[0].standard_error}
 
 
-@cache
-def counts(size: int) -> dict[str, Any]:
-    [values] = ambitengine.simulate(read(COUNTS), grid=even(1, t=size), seed=1).values
-    return {"values": values.tolist()}
+def distribution(model: dict[str, Any]) -> None:
+    ambitengine.distribution(read(model), [0, 1], x=[1, 2], probabilities=[0.01, 0.5, 0.99])
 
 
-def fit(size: int) -> None:
-    template = of("trawl", basis=of("poisson", intensity="fit"), trawl=of("exponential", rate="fit"))
-    ambitengine.fit(template, counts(size))
+def fitting(truth: dict[str, Any], template: dict[str, Any], size: int) -> Case:
+    @cache
+    def data() -> dict[str, Any]:
+        return {"values": ambitengine.simulate(read(truth), grid=even(1, t=size), seed=1).values[0].tolist()}
+
+    return lambda: {"method": ambitengine.fit(template, data()).method}
+
+
+def ou(basis: dict[str, Any], rate: float | str = 0.7, **fields: Any) -> dict[str, Any]:
+    return of("lss", basis=basis, kernel=of("exponential", rate=rate), **fields)
 
 
 COUNTS = of("trawl", basis=POISSON, trawl=EXPONENTIAL)
+FITS = {
+    "counts": (COUNTS, of("trawl", basis=of("poisson", intensity="fit"), trawl=of("exponential", rate="fit"))),
+    "bss": (
+        of("lss", basis=GAUSSIAN, kernel=ROUGH),
+        of("lss", basis=GAUSSIAN, kernel=of("gamma", nu="fit", rate="fit", scale="fit")),
+    ),
+    "nig": (ou(NIG), ou(of("nig", alpha="fit", beta="fit", delta="fit"), "fit")),
+    "volatility": (
+        ou(GAUSSIAN, volatility={"variance": ou(of("gamma", shape=0.1, rate=2), 0.05)}),
+        ou(GAUSSIAN, "fit", volatility={"variance": ou(of("gamma", shape="fit", rate="fit"), "fit")}),
+    ),
+}
 FIGURE_1 = even(0.05, t=201, x=301)
 STRIP = [{"payoff": "call", "points": [[1, 0.5]], "strike": 30 + 0.4 * index} for index in range(100)]
 ASIAN = {"payoff": "call", "points": [day / 252 for day in range(1, 253)], "strike": 50}
@@ -88,8 +107,12 @@ CASES: dict[str, Case] = {
     "subordinated": partial(simulate, SUBORDINATED, even(1 / 511, x=512, y=512)),
     "strip": partial(price, POWER_CURVE, STRIP),
     "asian": partial(price, SPOT, [ASIAN], paths=10**6),
-    "fit": partial(fit, 10**4),
-    "large fit": partial(fit, 10**5),
+    "gamma law": partial(distribution, ou(GAMMA)),
+    "shot law": partial(distribution, ou(POISSON)),
+    "volatile call": partial(
+        price, POWER_CURVE | {"basis": GAUSSIAN, "volatility": {"variance": OU_FIELD}}, STRIP[50:51]
+    ),
+    **{f"fit {name} {size}": fitting(*models, size) for name, models in FITS.items() for size in (10**4, 10**5)},
     **{
         f"{name}, {size}": partial(simulate, model, grid(points), paths)
         for name, (model, grid) in FAMILIES.items()

@@ -28,8 +28,15 @@ OTHERS = {
     "subordinated": "a subordinated Matérn field, 512 × 512",
     "strip": "100 calls on an NIG forward curve, with implied volatilities",
     "asian": "an Asian call on 252 dates, 10⁶ paths",
-    "fit": "a Poisson trawl fitted to 10⁴ counts",
-    "large fit": "the same, 10⁵ counts",
+    "volatile call": "a call on a forward curve with an `ou_field` variance",
+    "gamma law": "quantiles of the mean of a gamma OU process at two times",
+    "shot law": "the same under a Poisson basis",
+}
+FITTED = {
+    "counts": "Poisson trawl",
+    "bss": "Gaussian `lss`, gamma kernel",
+    "nig": "NIG OU process",
+    "volatility": "Gaussian OU process with an OU variance",
 }
 
 ours = cache(partial(ask, sys.executable, "cases.py"))
@@ -82,6 +89,10 @@ def other_work() -> None:
     print_header("work", "seconds", "MiB")
     for name, work in OTHERS.items():
         print_row(work, f"{ours(name)['cpu']:.2g}", f"{ours(name)['mib']:.0f}")
+    print()
+    print_header("fit", "10⁴ values, s", "10⁵ values, s")
+    for name, model in FITTED.items():
+        print_row(model, *(f"{ours(f'fit {name} {size}')['cpu']:.2g}" for size in (10**4, 10**5)))
 
 
 if __name__ == "__main__":

@@ -36,6 +36,7 @@ POWER_CURVE = CURVE | {
     "link": "exp",
     "mean": 50,
 }
+OU_FIELD = of("ou_field", basis=GAMMA, time_rate=1, space_rate=1, boundary_basis=GAMMA, boundary_rate=1)
 SPOT = of("lss", basis=of("gaussian", variance=0.09), kernel=1, start=0, link="exp", mean=50)
 
 
@@ -59,10 +60,7 @@ FAMILIES: dict[str, tuple[dict[str, Any], Any]] = {
     "sup_ou": (of("sup_ou", basis=NIG, rates=of("gamma", shape=1.6, rate=2)), lambda n: even(0.1, t=n)),
     "ambit_field": (CONE, partial(square, 0.1, "t", "x")),
     "forward_curve": (CURVE, partial(square, 0.05, "t", "x")),
-    "ou_field": (
-        of("ou_field", basis=GAMMA, time_rate=1, space_rate=1, boundary_basis=GAMMA, boundary_rate=1),
-        partial(square, 0.1, "t", "x"),
-    ),
+    "ou_field": (OU_FIELD, partial(square, 0.1, "t", "x")),
     "cascade": (CASCADE, partial(square, 0.01, "t", "x")),
     "growth": (GROWTH, lambda n: {"t": list(range(10, 20)), **even(20 * math.pi / n, angle=n // 10)}),
     "cox": (of("cox", source=of("lss", basis=GAUSSIAN, kernel=EXPONENTIAL, link="exp")), lambda n: even(0.1, t=n)),

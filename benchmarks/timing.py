@@ -13,8 +13,7 @@ from typing import Any
 
 Case = Callable[[], Mapping[str, Any] | None]
 
-_SECONDS_OF_REPEATS = 1.5
-_MOST_REPEATS = 15
+_SECONDS_OF_REPEATS = 2.0
 
 
 def answer(cases: Mapping[str, Case]) -> None:
@@ -22,7 +21,7 @@ def answer(cases: Mapping[str, Case]) -> None:
     case, cpu, wall = cases[sys.argv[1]], [], []
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     with redirect_stdout(sys.stderr):
-        while len(cpu) < _MOST_REPEATS and (sum(wall) < _SECONDS_OF_REPEATS or len(cpu) < 3):
+        while sum(wall) < _SECONDS_OF_REPEATS or len(cpu) < 3:
             began = time.process_time(), time.perf_counter()
             reported = case()
             cpu.append(time.process_time() - began[0])

@@ -123,13 +123,13 @@ class Gamma(RisingJumps):
 
         def draw(rng: Rng, count: int) -> Array:
             # The logarithm vectorises, and numpy's own exponential draws do not.
-            sizes, exponentials = rng.random((2, count))
+            sizes, logs = rng.random((2, count))
             sizes *= -depth
-            np.log(np.subtract(1, exponentials, out=exponentials), out=exponentials)
+            np.log(np.subtract(1, logs, out=logs), out=logs)
             with np.errstate(over="ignore", under="ignore"):
                 np.exp(sizes, out=sizes)
-                sizes *= np.abs(exponentials, out=exponentials)
-                return np.divide(sizes, self.rate, out=sizes)
+                sizes *= logs
+                return np.divide(sizes, -self.rate, out=sizes)
 
         return Jumps(self.shape * depth, draw)
 

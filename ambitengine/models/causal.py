@@ -14,7 +14,7 @@ from ambitengine.functions import Function
 from ambitengine.functions.composite import ONE
 from ambitengine.functions.measures import knots_within
 from ambitengine.models.existence import Extremity
-from ambitengine.models.integral import Functional, Zero
+from ambitengine.models.integral import Functional
 from ambitengine.models.layers import layered_schemes, trawl_layers
 from ambitengine.models.sections import Instants, Section, SectionedIntegral
 from ambitengine.models.sites import Sites
@@ -23,7 +23,7 @@ from ambitengine.numerics.estimate import Estimate
 from ambitengine.numerics.panels import Domain
 from ambitengine.numerics.quadrature import TOLERANCE
 from ambitengine.sampling.lifetimes import Lifetimes
-from ambitengine.sampling.sampler import Mapped, Option, Sampler
+from ambitengine.sampling.sampler import Mapped, Option, Sampler, Zero
 from ambitengine.sampling.scheme import Scheme
 from ambitengine.sampling.shot_noise import NEGLIGIBLE, ShotNoise, can_place_jumps
 from ambitengine.sampling.slices import Chords, Slices

@@ -22,7 +22,7 @@ from ambitengine.numerics.estimate import Estimate
 from ambitengine.numerics.interpolation import at_many
 from ambitengine.numerics.quadrature import TOLERANCE
 from ambitengine.sampling.gaussian import Circulant, Factored, embed
-from ambitengine.sampling.sampler import Mapped, Option, Sampler, Summed, cheapest, refine, shifted
+from ambitengine.sampling.sampler import Mapped, Option, Sampler, Summed, Zero, cheapest, refine, shifted
 from ambitengine.sampling.scheme import Driven, PairedScheme, Scheme, site_masses
 
 Functional = Callable[[Array], Array]
@@ -373,16 +373,6 @@ def monomials(powers: Array, integrands: Array) -> Array:
             for _ in range(order[point]):
                 row *= integrands[point]
     return result
-
-
-class Zero(Sampler):
-    method, exact = "constant", True
-
-    def __init__(self, size: int) -> None:
-        self.size, self.seconds, self.floats = size, 1e-9 * size, size
-
-    def draw(self, rng: np.random.Generator, paths: int) -> Array:
-        return np.zeros((paths, self.size))
 
 
 def tidied(sampler: Sampler, support: Support, basis: Basis, size: int) -> Sampler:

@@ -14,7 +14,6 @@ from ambitengine.bases.base import Support
 from ambitengine.errors import NoFormula, Refusal
 from ambitengine.functions import AnyFunction
 from ambitengine.models.base import Model
-from ambitengine.models.integral import Zero
 from ambitengine.models.lss import Semistationary
 from ambitengine.models.rough.samplers import PriceSampler
 from ambitengine.models.rough.steps import Dynamics, Steps
@@ -22,7 +21,7 @@ from ambitengine.models.sites import Sites
 from ambitengine.models.target import Target
 from ambitengine.numerics.combinatorics import Order
 from ambitengine.numerics.estimate import Estimate
-from ambitengine.sampling.sampler import Mapped, Sampler
+from ambitengine.sampling.sampler import Mapped, Sampler, Zero
 from ambitengine.schema import Correlation, NonNegative, OpenProbability, Positive
 
 STRICTLY_LOCAL = (

@@ -12,8 +12,8 @@ from ambitengine.sampling.ranges import add_to_ranges
 from ambitengine.sampling.sampler import Sampler
 
 _STEP_SECONDS = 1.5e-8
-_JUMP_SECONDS = 2.2e-8
-_WORK_PER_TILE = 2**15
+_JUMP_SECONDS = 2.5e-8
+_WORK_PER_TILE = 2**16
 
 
 class _Lives:
@@ -61,7 +61,7 @@ class Lifetimes(Sampler):
     def draw(self, rng: Rng, paths: int) -> Array:
         values = np.empty((paths, self.count))
         # Long tiles suit threads and short ones the cache, so only a long block has long tiles.
-        rows = max(1, int(max(_WORK_PER_TILE / self.work, min(4 * _WORK_PER_TILE / self.work, paths / 16))))
+        rows = max(1, int(max(_WORK_PER_TILE / self.work, min(2 * _WORK_PER_TILE / self.work, paths / 16))))
         for first in range(0, paths, rows):
             self._fill(rng, values[first : first + rows])
         return values

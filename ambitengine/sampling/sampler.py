@@ -40,6 +40,16 @@ class Sampler(Planned, ABC):
         """A new (paths, sites) array. It is called from several threads at once, so it changes nothing in `self`."""
 
 
+class Zero(Sampler):
+    method, exact = "constant", True
+
+    def __init__(self, size: int) -> None:
+        self.size, self.seconds, self.floats = size, 1e-9 * size, size
+
+    def draw(self, rng: Rng, paths: int) -> Array:
+        return np.zeros((paths, self.size))
+
+
 class Mapped(Sampler):
     """Another sampler's paths, put through a function that may work in place."""
 

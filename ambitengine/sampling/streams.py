@@ -96,7 +96,7 @@ def map_blocks(
     Blocks are drawn and reduced on several threads, few at a time, so memory does not grow with `paths`.
     """
     limits, blocks = budget.current(), Blocks.of(sampler)
-    block_floats = sampler.floats * blocks.full
+    block_floats = sampler.floats * blocks.holding(first_path + paths - 1).paths
     budget.require("this simulation", seconds=sampler.seconds * paths, floats=block_floats)
 
     def run(block: Block) -> tuple[int, Result]:

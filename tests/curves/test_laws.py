@@ -139,5 +139,5 @@ def test_ou_field_transform_matches_a_plain_double_integral(z):
 
 def test_a_gaussian_ou_field_is_lognormal_under_the_exp_link():
     given = OU_FIELD | {"basis": of("gaussian", mean=0.2), "boundary_basis": of("gaussian")}
-    plain, linked = (moments(model(given | {"link": link}), [[1, 0.7]]) for link in ("identity", "exp"))
+    plain, linked = (ambitengine.moments(model(given | {"link": link}), [[1, 0.7]]) for link in ("identity", "exp"))
     assert linked.mean == pytest.approx(np.exp(plain.mean + plain.variance / 2), rel=1e-9)

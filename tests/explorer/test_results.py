@@ -82,7 +82,10 @@ def test_a_heat_map_shows_the_slice_that_is_chosen(explorer, client):
 
 def test_a_cascade_has_log_colours(explorer, client):
     request = {"model": CASCADE, "grid": {"t": {"step": 0.1, "count": 9}, "x": {"step": 0.3, "count": 9}}, "seed": 1}
-    expect(explorer.open("log-stable-cascade").card("One path")).to_contain_text("share the darkest colour")
+    heavy = {**request, "model": CASCADE | {"basis": {"type": "stable", "alpha": 0.5, "beta": -1}}}
+    heavy["grid"] = {"t": {"step": 0.3, "count": 30}, "x": {"step": 1, "count": 30}}
+    explorer.open("log-stable-cascade")
+    expect(explorer.enter("simulate", heavy).settled().card("One path")).to_contain_text("share the darkest colour")
     card = explorer.enter("simulate", request).settled().card("One path")
     expect(card.locator("text.label").last).to_have_text("value (log scale)")
     logs = np.log(client.post("/v1/simulate", json=request).json()["values"][0])

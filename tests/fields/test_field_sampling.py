@@ -115,7 +115,7 @@ def cumulants(values):
         ({"basis": GAMMA, **CONE}, {"grid": grid(0.5, 700, 700)}, "stencil"),
         ({"basis": GAMMA, **TRIANGLE}, {"grid": grid(0.5, 700, 700)}, "stencil"),
         ({"basis": GAMMA, **CONE}, {"grid": grid(30, 400, 400)}, "stencil"),
-        ({"basis": GAMMA, **CONE}, {"grid": grid(1, 2, 1), "paths": 80_000, "method": "direct"}, "direct"),
+        ({"basis": GAMMA, **CONE}, {"grid": grid(1, 2, 1), "paths": 240_000, "method": "direct"}, "direct"),
     ],
 )
 def test_three_cumulants(fields, where, method):
@@ -187,7 +187,7 @@ FIELD = {"type": "ambit_field", "basis": GAMMA, **BOX}
 def test_modulated_fields_have_their_moments(fields, counts):
     model = AmbitField(**BOX, **fields)
     values = ae.simulate(
-        model, grid=grid(0.5, *counts), seed=1, tolerance=0.02 if counts == (200, 200) else 0.01
+        model, grid=grid(0.5, *counts), paths=4, seed=1, tolerance=0.02 if counts == (200, 200) else 0.01
     ).values
     mean, variance = model.cumulants(np.zeros((1, 1, len(counts))), [(1,), (2,)]).value[:, 0]
     assert values.mean() == pytest.approx(mean, abs=0.03 * np.sqrt(variance))
@@ -247,3 +247,13 @@ def test_the_audit_holds_every_variance_and_neighbouring_pair(fields, step):
         assert found[some] == pytest.approx(scheme.covariance(first.ravel()[some], second.ravel()[some]))
         wanted = field.site_overlap(sites, first.ravel(), second.ravel())
         assert np.abs(found - wanted).max() <= 1.02 * scheme.error * field.power_integral(sites, 2).max()
+
+
+def test_a_kernel_of_both_signs_keeps_its_mean_under_a_volatility():
+    """With no noise in the basis and a variance of 4, every value is twice the integral of the kernel."""
+    kernel = {"type": "product", "terms": [CONE["kernel"], {"type": "cosine", "period": 2}]}
+    variance = {"type": "random_constant", "basis": {"type": "gaussian", "mean": 4, "variance": 0}}
+    basis = {"type": "gaussian", "mean": 1, "variance": 0}
+    model = AmbitField(basis=basis, **{**CONE, "kernel": kernel}, volatility={"variance": variance})
+    values = ae.simulate(model, grid=grid(0.25, 30, 30), seed=1, tolerance=0.01).values
+    assert values == pytest.approx(2 * (1.6 / (1.3 + 1j * np.pi) ** 2).real, rel=1e-6)

@@ -15,8 +15,8 @@ from ambitengine.inference.forecasting.cells import CELLS_USED, CellSeries
 from ambitengine.inference.forecasting.problem import ForecastMethod, Outlook, Problem
 from ambitengine.models import Cox, RoughBergomi
 from ambitengine.models.base import LinkedModel, Model
-from ambitengine.models.integral import Zero
 from ambitengine.models.sites import LARGEST_COORDINATE, even_step
+from ambitengine.sampling.sampler import Zero
 from ambitengine.sampling.streams import draw_paths, given_or_drawn, one_blas_thread, require_whole
 
 

@@ -14,10 +14,9 @@ from ambitengine.models.circle.geometry import CircleGeometry, at_times
 from ambitengine.models.circle.rings import Dial
 from ambitengine.models.circle.scattered import CircleShotNoise, Cloud
 from ambitengine.models.circle.slabs import Slabs
-from ambitengine.models.integral import Zero
 from ambitengine.models.sites import Sites
 from ambitengine.sampling.periodic import PeriodicGaussian
-from ambitengine.sampling.sampler import ROUNDING, Mapped, Option, Sampler, refine
+from ambitengine.sampling.sampler import ROUNDING, Mapped, Option, Sampler, Zero, refine
 from ambitengine.sampling.scheme import Driven, Scheme
 
 

@@ -17,7 +17,6 @@ from ambitengine.models.curves.fourier import series_for
 from ambitengine.models.curves.law import CurveLaw
 from ambitengine.models.curves.scheme import CurveScheme, strips_for
 from ambitengine.models.curves.tables import for_tables
-from ambitengine.models.integral import Zero
 from ambitengine.models.sites import Sites
 from ambitengine.models.target import FourierMethod, Method, Resolution, Target
 from ambitengine.sampling.convolution import HEAVIEST_TAIL
@@ -26,7 +25,7 @@ from ambitengine.sampling.curve_lattice import PlainLattice, RollDown, Steps
 from ambitengine.sampling.curve_nodes import Curve, gap_nodes
 from ambitengine.sampling.curve_sums import VALUE_SECONDS, PlainSum, TimeSum, WindowSum
 from ambitengine.sampling.gaussian import FFT_SECONDS, PRODUCT_SECONDS
-from ambitengine.sampling.sampler import ROUNDING, Mapped, Option, Sampler, refine
+from ambitengine.sampling.sampler import ROUNDING, Mapped, Option, Sampler, Zero, refine
 from ambitengine.sampling.scheme import Scheme
 from ambitengine.sampling.timeline import Timeline
 

@@ -14,14 +14,14 @@ from ambitengine.functions import Exponential
 from ambitengine.models.causal import CausalIntegral
 from ambitengine.models.curves.integral import CurveIntegral, scaled_process
 from ambitengine.models.curves.loading import Loading, Range
-from ambitengine.models.integral import Functional, Zero
+from ambitengine.models.integral import Functional
 from ambitengine.models.sites import Sites
 from ambitengine.models.target import Resolution, Target
 from ambitengine.numerics import quadrature
 from ambitengine.numerics.combinatorics import Order
 from ambitengine.numerics.estimate import Estimate
 from ambitengine.numerics.panels import Domain
-from ambitengine.sampling.sampler import Mapped, Option, Sampler, cheapest
+from ambitengine.sampling.sampler import Mapped, Option, Sampler, Zero, cheapest
 from ambitengine.sampling.scheme import Driven, Scheme
 from ambitengine.sampling.tensor import TensorScheme
 

@@ -14,10 +14,9 @@ from ambitengine.models.fields.gridded import GridPlan
 from ambitengine.models.fields.shots import FieldShotNoise
 from ambitengine.models.fields.slabs import Slabs
 from ambitengine.models.fields.sweep import Sweep
-from ambitengine.models.integral import Zero
 from ambitengine.models.sites import Sites
 from ambitengine.models.target import Resolution, Target
-from ambitengine.sampling.sampler import Option, Sampler
+from ambitengine.sampling.sampler import Option, Sampler, Zero
 from ambitengine.sampling.scheme import Scheme
 from ambitengine.sampling.stencils import Filtered
 

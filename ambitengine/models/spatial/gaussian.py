@@ -10,7 +10,6 @@ from ambitengine import budget
 from ambitengine.arrays import Array, Rng
 from ambitengine.bases.base import Support
 from ambitengine.errors import Refusal
-from ambitengine.models.integral import Zero
 from ambitengine.models.latent import Latent
 from ambitengine.models.sites import Sites
 from ambitengine.models.spatial.covariances import Covariance, Mixture, Radial, coarsened, mixed, on_lags
@@ -20,7 +19,7 @@ from ambitengine.numerics.estimate import Estimate
 from ambitengine.sampling import sheet
 from ambitengine.sampling.gaussian import NORMAL_SECONDS, Circulant, Factored, embed
 from ambitengine.sampling.modes import FINEST, MODES, Modes
-from ambitengine.sampling.sampler import ROUNDING, Mapped, Option, Sampler, Summed, cheapest
+from ambitengine.sampling.sampler import ROUNDING, Mapped, Option, Sampler, Summed, Zero, cheapest
 from ambitengine.sampling.separable import Separable
 
 MODES_NOTE = (
