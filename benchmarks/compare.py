@@ -1,4 +1,4 @@
-"""Print the tables of docs/benchmarks.md. The one argument is the Python of the peers' environment."""
+"""Print the tables of docs/benchmarks.md: compare.py PYTHON_OF_THE_PEERS [peers] [sizes] [others]"""
 
 import sys
 from functools import cache, partial
@@ -96,6 +96,6 @@ def other_work() -> None:
 
 
 if __name__ == "__main__":
-    against_peers(sys.argv[1])
-    by_size()
-    other_work()
+    tables = {"peers": partial(against_peers, sys.argv[1]), "sizes": by_size, "others": other_work}
+    for name in sys.argv[2:] or tables:
+        tables[name]()

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from enum import Enum
-from functools import cache
+from functools import cache, lru_cache
 from importlib.util import find_spec
 from typing import Any
 
@@ -35,6 +35,9 @@ class Format(Enum):
     netcdf = "application/x-netcdf"
     png = "image/png"
 
+    # Enum's own hash is written in Python, and a cache hit would call it twenty times.
+    __hash__ = object.__hash__
+
 
 _EXTRAS = {Format.arrow: ("pyarrow", "arrow"), Format.parquet: ("pyarrow", "arrow"), Format.png: ("matplotlib", "plot")}
 """The library that a format needs, and the extra that installs it."""
@@ -58,17 +61,22 @@ class Content:
 def negotiate(offered: Collection[Format], name: str | None, accept: str) -> Format:
     """The format called `name`, or else the one that the Accept header ranks highest. Ties go to the first offered."""
     if name is not None:
-        wanted = [format for format in offered if format.name == name.lower()]
+        wanted = tuple(format for format in offered if format.name == name.lower())
     else:
-        qualities = _qualities(accept or "*/*")
-        ranks = {format: _rank(format, qualities) for format in offered}
-        wanted = sorted((format for format in offered if ranks[format][0] > 0), key=ranks.__getitem__, reverse=True)
+        wanted = _by_preference(tuple(offered), accept)
     if not wanted:
         choices = ", ".join(f"{format.name} ({format.value})" for format in offered)
         raise Problem(406, f"this route cannot reply in that format; by ?format= or Accept, ask for one of {choices}")
     chosen = next(filter(_is_installed, wanted), wanted[0])
     require_installed(chosen)
     return chosen
+
+
+@lru_cache(64)
+def _by_preference(offered: tuple[Format, ...], accept: str) -> tuple[Format, ...]:
+    qualities = _qualities(accept or "*/*")
+    ranks = {format: _rank(format, qualities) for format in offered}
+    return tuple(sorted((format for format in offered if ranks[format][0] > 0), key=ranks.__getitem__, reverse=True))
 
 
 def require_installed(format: Format) -> None:

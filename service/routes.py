@@ -27,11 +27,13 @@ about = APIRouter(tags=["service"])
 
 
 def add_operation(router: APIRouter, operation: Operation[Any, Any]) -> None:
+    formats = operation.formats
+
     # The body is read here and not by FastAPI, which would parse and validate it on the event loop, without limits.
     async def respond(request: Request) -> Response:
         if prefers_a_job(request):
             return await submit_directly(request, operation)
-        runtime, format = runtime_of(request), format_for(request, operation.formats)
+        runtime, format = runtime_of(request), format_for(request, formats)
         body = await read_request(request, operation)
         key = runtime.known_key(operation, body, format)
         if key and "if-none-match" not in request.headers and (stored := await runtime.cache.load(key)):
