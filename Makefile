@@ -7,6 +7,8 @@ ARGS ?=
 
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+# As pip would for a wheel, so that even the first start is quick.
+COMPILE := $(BIN)/python -m compileall -q ambitengine service
 
 .PHONY: serve test browser lint format check-wheel bench constraints clean
 
@@ -59,11 +61,12 @@ clean:
 
 .venv/has-service: .venv/created pyproject.toml constraints.txt
 	$(INSTALL) --constraint constraints.txt --editable '.[arrow,plot]'
-	$(BIN)/python -m compileall -q ambitengine service
+	$(COMPILE)
 	@touch $@
 
 .venv/has-test .venv/has-lint: .venv/has-%: .venv/created pyproject.toml constraints.txt
 	$(INSTALL) --constraint constraints.txt --editable '.[$*]'
+	$(COMPILE)
 	@touch $@ .venv/has-service
 
 # The peers need older libraries than the engine does.

@@ -64,7 +64,7 @@ def against_peers(python: str) -> None:
             peer,
             f"{their['cpu']:.2g}",
             f"{their['mib']:.0f}",
-            f"{their['cpu'] / seconds:.3g}",
+            f"{their['cpu'] / seconds:.4g}",
         )
     gain = ours("one core")["wall"] / ours("two cores")["wall"]
     print(f"\nTwo cores draw many paths {gain:.2f} times as fast as one.\n")
