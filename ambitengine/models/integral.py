@@ -309,14 +309,14 @@ class Integral(Latent):
         if scheme is None:
             return None
         sampler = Driven(scheme, self.basis)
-        if not (
-            self.misses_mean(scheme) or (not (scheme.keeps_mean or scheme.exact) and self._mean_dwarfs_spread(sites))
-        ):
-            return sampler
-        return shifted(sampler, self.mean_gap(scheme, sites))
+        approximates_mean = not (scheme.keeps_mean or scheme.exact)
+        if self.schemes_miss_mean or (approximates_mean and self._mean_dwarfs_spread(sites)):
+            return shifted(sampler, self.mean_gap(scheme, sites))
+        return sampler
 
-    def misses_mean(self, scheme: Scheme) -> bool:
-        """Whether the scheme's mean can be off by more than its tolerance."""
+    @property
+    def schemes_miss_mean(self) -> bool:
+        """Whether a scheme's mean can be off by more than its tolerance."""
         return False
 
     def mean_gap(self, scheme: Scheme, sites: Sites) -> Array:

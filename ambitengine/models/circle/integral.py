@@ -16,8 +16,8 @@ from ambitengine.models.circle.scattered import CircleShotNoise, Cloud
 from ambitengine.models.circle.slabs import Slabs
 from ambitengine.models.sites import Sites
 from ambitengine.sampling.periodic import PeriodicGaussian
-from ambitengine.sampling.sampler import ROUNDING, Mapped, Option, Sampler, Zero, refine
-from ambitengine.sampling.scheme import Driven, Scheme
+from ambitengine.sampling.sampler import ROUNDING, Mapped, Option, Sampler, Zero, refine, shifted
+from ambitengine.sampling.scheme import Driven, Scheme, site_masses
 
 
 @dataclass(frozen=True)
@@ -97,15 +97,13 @@ class _Choice:
         sampler, mean = Driven(scheme, self.field.basis), self.field.basis.cumulant(1)
         if scheme.exact or not abs(mean) > 0 or 1 not in self.field.powers:
             return sampler
-        shift = self._mean_gap(scheme, mean)
-        return Mapped(sampler, lambda values: np.add(values, shift, out=values), self.sites.size)
+        return shifted(sampler, self._mean_gap(scheme, mean))
 
     def _mean_gap(self, scheme: Scheme, mean: float) -> Array:
         """What the scheme's mean lacks, where adding it takes no value out of the support."""
         field, support = self.field, self.field.support
-        own = scheme.combine(lambda index: np.full((1, *scheme.cells[index].shape), scheme.cells[index].measure), 1)
         wanted = mean * self._at_sites(self.totals())
-        gap = wanted - mean * own[0]
+        gap = wanted - mean * site_masses(scheme)
         if support.nonnegative or support.nonpositive:
             variances = (
                 field.basis.cumulant(2) * self._at_sites(self.audit.variances) if field.has_covariance else np.inf

@@ -50,7 +50,8 @@ class FieldIntegral(FieldGeometry):
             return self.fast_schemes(sites, target.tolerance, resolution)
         return super().scheme_options(sites, target, resolution)
 
-    def misses_mean(self, scheme: Scheme) -> bool:
+    @property
+    def schemes_miss_mean(self) -> bool:
         """Schemes are scaled to ∫|f|, which is not the mean where f takes both signs."""
         low, high = self.integrand_range
         return low < 0 < high and abs(self.basis.cumulant(1)) > 0 and 1 in self.powers

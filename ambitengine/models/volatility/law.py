@@ -219,7 +219,7 @@ class Modulated(Latent):
     def _with_true_mean(self, sampler: ModulatedSampler, sites: Sites) -> Sampler:
         result: Sampler = sampler
         for each in sampler.schemes:
-            if not each.term.integral.misses_mean(each.scheme):
+            if not each.term.integral.schemes_miss_mean:
                 continue
             try:
                 last = sites.at(np.array([sites.size - 1]))[:, self.modulator.axes]
